@@ -1,0 +1,48 @@
+//! The changes that a store commits.
+
+use serde::{Deserialize, Serialize};
+
+use super::{AppendEnd, Config, Payload, Position, Producer, Timestamp};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    /// `earliest` is above zero for a fork of a trimmed stream.
+    Create {
+        config: Config,
+        earliest: Position,
+        first: Append,
+    },
+    Append(Append),
+    /// `oldest` is the first append that stays.
+    Trim {
+        before: Position,
+        oldest: AppendEnd,
+    },
+    Delete,
+}
+
+/// Data, which may be empty, with all of its effects.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Append {
+    pub at: Timestamp,
+    pub payload: Payload,
+    pub close: bool,
+    pub stream_seq: Option<Box<[u8]>>,
+    pub producer: Option<Producer>,
+    /// A producer that is forgotten to make room for this one.
+    pub displaced_producer: Option<Box<[u8]>>,
+}
+
+impl Change {
+    pub fn append(&self) -> Option<&Append> {
+        match self {
+            Self::Create { first: append, .. } | Self::Append(append) => Some(append),
+            Self::Trim { .. } | Self::Delete => None,
+        }
+    }
+
+    /// Such changes are let through when storage is full, since they are the way out.
+    pub fn frees_space(&self) -> bool {
+        self.append().is_none()
+    }
+}

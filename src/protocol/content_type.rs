@@ -1,0 +1,88 @@
+//! Content types: when two agree, and what they mean for framing.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::Refusal;
+
+const MAX_BYTES: usize = 256;
+
+/// A media type as its sender spelled it, parameters included.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ContentType(Box<str>);
+
+impl ContentType {
+    pub fn new(text: &str) -> Result<Self, Refusal> {
+        let is_token = |part: &str| {
+            let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
+            !part.is_empty() && part.bytes().all(allowed)
+        };
+        let content_type = Self(text.into());
+        let well_formed = text.len() <= MAX_BYTES
+            && text.bytes().all(|byte| byte == b'\t' || (b' '..=b'~').contains(&byte))
+            && content_type.essence().split_once('/').is_some_and(|(kind, sub)| is_token(kind) && is_token(sub));
+        if well_formed { Ok(content_type) } else { Err(Refusal::InvalidContentType) }
+    }
+
+    pub fn octet_stream() -> Self {
+        Self("application/octet-stream".into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether the stream holds JSON messages rather than plain bytes.
+    pub fn is_json(&self) -> bool {
+        self.essence().eq_ignore_ascii_case("application/json")
+    }
+
+    /// Whether the stream's bytes are meant as UTF-8 text.
+    pub fn is_utf8_text(&self) -> bool {
+        let is_text = self.0.get(..5).is_some_and(|prefix| prefix.eq_ignore_ascii_case("text/"));
+        is_text && self.foreign_charset().is_none()
+    }
+
+    /// Whether both name the same type, whatever their case and parameters.
+    pub fn same_type(&self, other: &Self) -> bool {
+        self.essence().eq_ignore_ascii_case(other.essence())
+    }
+
+    /// Checks that `body`, sent as `sent`, means the same once it is in a stream of this type.
+    pub fn admit(&self, sent: &Self, body: &[u8]) -> Result<(), Refusal> {
+        let agrees = self == sent || (self.same_type(sent) && (self.is_json() || self.admits_charset(sent, body)));
+        if agrees { Ok(()) } else { Err(Refusal::ContentTypeMismatch { stream: self.clone(), sent: sent.clone() }) }
+    }
+
+    /// The declared charset, squeezed to lower-case letters and digits, unless it is UTF-8 or part of it.
+    pub fn foreign_charset(&self) -> Option<String> {
+        let letters = self.charset()?.chars().filter(char::is_ascii_alphanumeric);
+        let charset: String = letters.map(|letter| letter.to_ascii_lowercase()).collect();
+        (!matches!(charset.as_str(), "" | "utf8" | "usascii" | "ascii")).then_some(charset)
+    }
+
+    /// Some HTTP libraries label all text as Latin-1, which is harmless while the text is ASCII.
+    fn admits_charset(&self, sent: &Self, body: &[u8]) -> bool {
+        let charsets = [self.foreign_charset(), sent.foreign_charset()];
+        let is_wide = |charset: &String| charset.starts_with("utf") || charset.starts_with("ucs");
+        sent.charset().is_none()
+            || charsets[0] == charsets[1]
+            || (body.is_ascii() && !charsets.iter().flatten().any(is_wide))
+    }
+
+    fn essence(&self) -> &str {
+        self.0.split(';').next().unwrap_or_default().trim_ascii()
+    }
+
+    fn charset(&self) -> Option<&str> {
+        let mut parameters = self.0.split(';').skip(1).filter_map(|parameter| parameter.split_once('='));
+        parameters.find(|(key, _)| key.trim_ascii().eq_ignore_ascii_case("charset")).map(|(_, value)| value)
+    }
+}
+
+impl fmt::Display for ContentType {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}

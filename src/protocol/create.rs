@@ -1,0 +1,96 @@
+//! Deciding a creation, plain or by fork.
+
+use bytes::Bytes;
+
+use super::fork::Fork;
+use super::{
+    Append, Change, Claim, Config, ContentType, Expiry, ForkRequest, Life, Payload, Position, Refusal, Retention,
+    Start, State, StreamId, Timestamp, View,
+};
+
+#[derive(Clone, Debug, Default)]
+pub struct CreateRequest {
+    pub content_type: Option<ContentType>,
+    pub body: Bytes,
+    pub closed: bool,
+    pub expiry: Option<Expiry>,
+    pub retention: Retention,
+    pub fork: Option<ForkRequest>,
+}
+
+impl CreateRequest {
+    /// Checks the body and frames it. This is the costly part of deciding, and needs no state.
+    pub fn payload(&self, source: Option<&Config>) -> Result<Payload, Refusal> {
+        let content_type = self.stream_type(source);
+        let sent_as = self.content_type.as_ref().unwrap_or(&content_type);
+        content_type.admit(sent_as, &self.body)?;
+        Payload::new(self.body.clone(), sent_as)
+    }
+
+    /// The new stream, and the change that creates it. A fork passes its source and the position to fork at.
+    pub fn decide(
+        &self,
+        payload: &Payload,
+        source: Option<(&Config, &State, Position)>,
+        id: StreamId,
+        now: Timestamp,
+    ) -> Result<(Config, Change), Refusal> {
+        let mut config = Config {
+            id,
+            created_at: now,
+            content_type: self.stream_type(source.map(|(config, ..)| config)),
+            expiry: self.expiry,
+            retention: self.retention,
+            fork: None,
+        };
+        let mut earliest = 0;
+        if let (Some(request), Some((source, state, at))) = (&self.fork, source) {
+            source.check_kept(at, state.view.live().map_err(Refusal::about_source)?)?;
+            earliest = state.view.earliest;
+            state.claims.admit(Claim::new(earliest..at))?;
+            config.expiry = self.expiry.or(source.expiry);
+            config.fork = Some(Box::new(Fork::new(request.clone(), source, at, self.expiry.is_none())?));
+        }
+        let first = Append { at: now, payload: payload.clone(), close: self.closed, ..Append::default() };
+        Ok((config.clone(), Change::Create { config, earliest, first }))
+    }
+
+    /// Checks that the stream that has the name already is the one that this request asks for.
+    pub fn confirm(&self, config: &Config, view: View) -> Result<(), Refusal> {
+        if view.life == Life::SoftDeleted {
+            return Err(Refusal::NameHeldByForks);
+        }
+        let same_type = match &self.content_type {
+            Some(content_type) => content_type.same_type(&config.content_type),
+            None => self.fork.is_some() || ContentType::octet_stream().same_type(&config.content_type),
+        };
+        let same_expiry = match (self.expiry, config.expiry) {
+            (Some(asked), Some(actual)) => asked.asked_alike(actual),
+            (None, Some(_)) => config.fork.as_ref().is_some_and(|fork| fork.inherited_expiry),
+            (asked, None) => asked.is_none(),
+        };
+        let aspects = [
+            (self.same_fork(config), "fork source or offset"),
+            (same_type, "content type"),
+            (same_expiry, "TTL or expiry time"),
+            (self.retention == config.retention, "retention"),
+            (self.closed == view.closed, "closed state"),
+        ];
+        aspects.iter().find(|(same, _)| !same).map_or(Ok(()), |(_, aspect)| Err(Refusal::ExistsDifferently(aspect)))
+    }
+
+    /// A request without an offset matches any fork of its source, whose tail may have moved since.
+    fn same_fork(&self, config: &Config) -> bool {
+        let (Some(asked), Some(fork)) = (&self.fork, &config.fork) else {
+            return self.fork.is_none() && config.fork.is_none();
+        };
+        let fork_point = Start::At(config.offset(config.own_start()));
+        let names_fork_point = asked.sub_offset == 0 && asked.offset.is_none_or(|offset| offset == fork_point);
+        *asked == fork.request || (asked.source == fork.request.source && names_fork_point)
+    }
+
+    fn stream_type(&self, source: Option<&Config>) -> ContentType {
+        let inherited = source.map(|source| &source.content_type);
+        inherited.or(self.content_type.as_ref()).cloned().unwrap_or_else(ContentType::octet_stream)
+    }
+}

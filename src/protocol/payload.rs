@@ -1,0 +1,35 @@
+//! The data of one append, in the form in which it is stored.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{ContentType, Refusal, json};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Payload {
+    pub data: Bytes,
+    /// The length of each message but the last, so that a lone message allocates nothing.
+    pub leading_lengths: Vec<u32>,
+}
+
+impl Payload {
+    /// A JSON body becomes its messages. Any other body is one message.
+    pub fn new(body: Bytes, sent_as: &ContentType) -> Result<Self, Refusal> {
+        if sent_as.is_json() && !body.is_empty() {
+            json::split(&body, sent_as)
+        } else {
+            Ok(Self { data: body, leading_lengths: Vec::new() })
+        }
+    }
+
+    /// Each message, and whether it is the last.
+    pub fn messages(&self) -> impl Iterator<Item = (&[u8], bool)> {
+        let mut rest: &[u8] = &self.data;
+        let mut lengths = self.leading_lengths.iter();
+        std::iter::from_fn(move || {
+            let length = lengths.next().map_or(rest.len(), |&length| length as usize);
+            let message = rest.split_off(..length).filter(|message| !message.is_empty())?;
+            Some((message, rest.is_empty()))
+        })
+    }
+}
