@@ -1,0 +1,121 @@
+//! Finding where messages and appends end, from the marks beside the bytes.
+
+use std::ops::Range;
+
+use super::chunk::Mark;
+use super::{Error, Reader};
+use crate::protocol::{AppendEnd, Position, Refusal, Start, View};
+
+impl Reader {
+    /// The position that a request names, if reading can start there.
+    pub async fn locate(&mut self, start: Start, view: View) -> Result<Position, Error> {
+        let position = self.config().position(start, view)?;
+        self.config().check_kept(position, view)?;
+        let needs_check = self.config().content_type.is_json() && position != view.earliest && position != view.tail;
+        if needs_check && self.first_mark(position - 1..position, Some).await?.is_none() {
+            return Err(Refusal::InvalidOffset("it lies inside a JSON message").into());
+        }
+        Ok(position)
+    }
+
+    /// Where a page of at most `size` bytes ends: between messages, and after at least one.
+    pub async fn page_end(&mut self, range: Range<Position>, size: u64) -> Result<Position, Error> {
+        match self.end_within(range.clone(), size).await? {
+            Some(end) => Ok(end),
+            None => {
+                let next_end = self.first_mark(range.start + size..range.end, |mark| Some(mark.position)).await?;
+                Ok(next_end.unwrap_or(range.end))
+            }
+        }
+    }
+
+    /// The last end of a message in the first `size` bytes of a range that ends with one.
+    pub async fn end_within(&mut self, range: Range<Position>, size: u64) -> Result<Option<Position>, Error> {
+        if range.end - range.start <= size {
+            return Ok(Some(range.end));
+        }
+        let mut unseen = range.start..range.start + size;
+        while !unseen.is_empty() {
+            let last = |marks: &mut dyn Iterator<Item = Mark>| within(marks, &unseen).last();
+            match self.scan_marks(unseen.end - 1, last).await? {
+                (Some(mark), _) => return Ok(Some(mark.position)),
+                (None, chunk) => unseen.end = chunk.start,
+            }
+        }
+        Ok(None)
+    }
+
+    /// The position `count` JSON messages, or else bytes, after `anchor`, if no append ends before it.
+    pub(super) async fn advance_within_append(
+        &mut self,
+        anchor: Position,
+        count: u64,
+        tail: Position,
+    ) -> Result<Position, Error> {
+        if count == 0 {
+            return Ok(anchor);
+        }
+        let (counts_messages, mut messages) = (self.config().content_type.is_json(), 0);
+        let target = anchor.saturating_add(count);
+        let outcome = self.first_mark(anchor..tail, |mark| {
+            messages += 1;
+            match (counts_messages, mark.append_at) {
+                (true, _) if messages == count => Some(Some(mark.position)),
+                (false, _) if mark.position >= target => Some(Some(target)),
+                (_, append_at) => append_at.map(|_| None),
+            }
+        });
+        Ok(outcome.await?.flatten().ok_or(Refusal::SubOffsetTooLarge)?)
+    }
+
+    /// Splits the appends of a range into those that `may_go`, which must come first, and the rest.
+    /// Returns where the rest starts, and the first of them.
+    pub(super) async fn split_appends(
+        &mut self,
+        range: Range<Position>,
+        may_go: impl Fn(AppendEnd) -> bool,
+    ) -> Result<(Position, Option<AppendEnd>), Error> {
+        // Bisecting spares a large expired range from being read back from disk.
+        const WALKED_BYTES: u64 = 512 << 10;
+        let mut unsure = range.clone();
+        while unsure.end.saturating_sub(unsure.start) > WALKED_BYTES {
+            let middle = unsure.start.midpoint(unsure.end);
+            match self.first_mark(middle..unsure.end, Mark::append_end).await? {
+                Some(append) if may_go(append) => unsure.start = append.position,
+                _ => unsure.end = middle,
+            }
+        }
+        let mut cut = unsure.start;
+        let first_kept = self.first_mark(cut..range.end, |mark| {
+            let append = mark.append_end()?;
+            if may_go(append) {
+                cut = append.position;
+                return None;
+            }
+            Some(append)
+        });
+        let first_kept = first_kept.await?;
+        Ok((cut, first_kept))
+    }
+
+    /// The first answer that `pick` gives for the marks after the start of a range, up to its end.
+    async fn first_mark<T>(
+        &mut self,
+        mut unseen: Range<Position>,
+        mut pick: impl FnMut(Mark) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        while !unseen.is_empty() {
+            let first = |marks: &mut dyn Iterator<Item = Mark>| within(marks, &unseen).find_map(&mut pick);
+            match self.scan_marks(unseen.start, first).await? {
+                (Some(found), _) => return Ok(Some(found)),
+                (None, chunk) => unseen.start = chunk.end,
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// The marks that follow a byte of the range.
+fn within(marks: impl Iterator<Item = Mark>, range: &Range<Position>) -> impl Iterator<Item = Mark> {
+    marks.skip_while(|mark| mark.position <= range.start).take_while(|mark| mark.position <= range.end)
+}

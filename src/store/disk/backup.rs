@@ -1,0 +1,98 @@
+//! Copying a data directory while a server uses it.
+//!
+//! Segments never change, so most are copied while the server carries on. Its checkpoints then pause for
+//! the index, the newest segments and the log. Writes go on meanwhile, until their backlog is full.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::directory::{Directory, Handle};
+use super::file_system::Lock;
+use super::format::{INDEX_FILE, LOCK_FILE, LOG, Layout, LogPosition, SEGMENTS, UPKEEP_LOCK_FILE};
+use super::index::{Access, Index};
+use super::log::Log;
+use super::segment::SegmentReader;
+use super::{DiskError, FileSystem, replay};
+
+const COPY_BYTES: u64 = 4 << 20;
+const LOCK_PAUSE: Duration = Duration::from_millis(2);
+const LOCK_ATTEMPTS: u32 = 30_000;
+
+/// Reports the segments done and the segments in all to `progress` as it goes.
+pub fn backup(
+    from: Arc<dyn FileSystem>,
+    to: Arc<dyn FileSystem>,
+    progress: &dyn Fn(u64, u64),
+) -> Result<(), DiskError> {
+    let (from, to) = (Arc::new(Directory::new(from)), Arc::new(Directory::new(to)));
+    let layout = Layout::read_existing(&from)?;
+    if to.list("")?.iter().any(|name| name != "lost+found") {
+        return Err(DiskError::Unusable("the destination is not empty; choose a new directory".into()));
+    }
+    let _lock = to.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?;
+    // Without a format file, an interrupted copy is refused rather than taken for a new directory.
+    [LOG.folder, SEGMENTS.folder].into_iter().try_for_each(|folder| to.create_folder(folder))?;
+
+    let numbers = SEGMENTS.list(&from)?;
+    for (done, &number) in numbers.iter().enumerate() {
+        progress(done as u64, numbers.len() as u64);
+        match from.open(&SEGMENTS.path(number), false) {
+            // Compaction has removed it since it was listed.
+            Err(DiskError::Damaged { .. }) => {}
+            file => copy(&file?, &to)?,
+        }
+    }
+
+    let paused = pause_upkeep(&from)?;
+    copy(&from.open(INDEX_FILE, false)?, &to)?;
+    let index = Index::open(&to, Access::Read, 0)?;
+    let (saved, segments) = index.read(|index| Ok((index.progress()?.log, index.segments()?)))?;
+    let mut copied: BTreeSet<u64> = SEGMENTS.list(&to)?.into_iter().collect();
+    for segment in &segments {
+        let path = SEGMENTS.path(segment.number);
+        if !copied.remove(&segment.number) || to.open(&path, false)?.len()? != segment.size {
+            copy(&from.open(&path, false)?, &to)?;
+        }
+    }
+    copy_log(&from, &to, layout, saved)?;
+    drop(paused);
+
+    copied.into_iter().try_for_each(|unlisted| to.remove(&SEGMENTS.path(unlisted)))?;
+    index.verify()?;
+    for segment in &segments {
+        SegmentReader::new(&to).read_whole(segment.number, segment.size)?;
+    }
+    layout.complete(&to)
+}
+
+fn pause_upkeep(directory: &Directory) -> Result<Lock, DiskError> {
+    for _ in 0..LOCK_ATTEMPTS {
+        match directory.lock(UPKEEP_LOCK_FILE)? {
+            Some(lock) => return Ok(lock),
+            None => std::thread::sleep(LOCK_PAUSE),
+        }
+    }
+    Err(DiskError::BackupRunning)
+}
+
+fn copy(file: &Handle, to: &Directory) -> Result<(), DiskError> {
+    let (copy, len) = (to.create(&file.path)?, file.len()?);
+    for offset in (0..len).step_by(COPY_BYTES as usize) {
+        copy.write(offset, &file.read(offset, COPY_BYTES.min(len - offset) as usize)?)?;
+    }
+    copy.sync()
+}
+
+/// Copies whole frames only, since the one being written would look like damage beside its successor.
+fn copy_log(from: &Arc<Directory>, to: &Arc<Directory>, layout: Layout, saved: LogPosition) -> Result<(), DiskError> {
+    let source = Log::open_files(from, layout, LOG.list(from)?, false)?;
+    let end = replay::replay(&source, saved, |_, _| Ok(()))?.last_frame.end;
+    let copy = Log::open(to, layout)?;
+    (saved / layout.log_file_bytes..=end / layout.log_file_bytes)
+        .try_for_each(|number| copy.add_file_numbered(number))?;
+    for position in (saved..end).step_by(COPY_BYTES as usize) {
+        copy.write(position, &source.read(position, COPY_BYTES.min(end - position) as usize)?)?;
+    }
+    copy.resume(saved, end..end)
+}

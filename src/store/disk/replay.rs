@@ -1,0 +1,85 @@
+//! Reading the log back, and telling a torn tail from damage.
+//!
+//! A frame is written only after the one before it is synced. So a crash can tear the last frame alone,
+//! and a broken frame that has a successor was acknowledged and has been damaged since.
+
+use std::ops::Range;
+
+use super::DiskError;
+use super::format::LogPosition;
+use super::frame::{ALIGNMENT, HEADER_BYTES, Header, Records};
+use super::log::Log;
+
+const SCAN_BYTES: usize = 1 << 20;
+
+pub struct Ending {
+    /// The last whole frame, or an empty range at the start if there is none.
+    pub last_frame: Range<LogPosition>,
+    pub is_torn: bool,
+}
+
+enum Found {
+    Frame { records: Vec<u8>, end: LogPosition },
+    EndMarker,
+    Broken,
+}
+
+/// Passes `apply` the records of each frame from `saved` on, with the frame's end.
+pub fn replay(
+    log: &Log,
+    saved: LogPosition,
+    mut apply: impl FnMut(Records, LogPosition) -> Result<(), DiskError>,
+) -> Result<Ending, DiskError> {
+    if !log.has_file_at(saved) {
+        return Err(DiskError::damaged(&log.path_at(saved), "it is missing"));
+    }
+    let mut last_frame = saved..saved;
+    loop {
+        let position = last_frame.end;
+        let found = read_frame(log, position)?;
+        if let Found::Frame { records, end } = found {
+            apply(Records(&records), end)?;
+            last_frame = position..end;
+            continue;
+        }
+        // A backup reads while the server writes, and then a second look finds the frame complete.
+        if let Some(later) = find_frame_after(log, position)?
+            && !matches!(read_frame(log, position)?, Found::Frame { .. })
+        {
+            let (broken, later) = (log.describe(position), log.describe(later));
+            let cause = format!("the commit at {broken} fails its checksum, yet another follows at {later}");
+            return Err(DiskError::damaged(&log.path_at(position), cause));
+        }
+        return Ok(Ending { last_frame, is_torn: matches!(found, Found::Broken) });
+    }
+}
+
+fn read_frame(log: &Log, position: LogPosition) -> Result<Found, DiskError> {
+    let Some(header) = Header::decode(&log.read(position, HEADER_BYTES)?, position, log.layout.salt) else {
+        return Ok(Found::Broken);
+    };
+    if header.length == 0 {
+        return Ok(Found::EndMarker);
+    }
+    if header.length > log.prepared().saturating_sub(position) {
+        return Ok(Found::Broken);
+    }
+    let records = log.read(position + HEADER_BYTES as u64, header.length as usize)?;
+    Ok(if header.covers(&records) { Found::Frame { records, end: header.end() } } else { Found::Broken })
+}
+
+fn find_frame_after(log: &Log, position: LogPosition) -> Result<Option<LogPosition>, DiskError> {
+    for start in (position + ALIGNMENT as u64..log.prepared()).step_by(SCAN_BYTES) {
+        let len = SCAN_BYTES.min((log.prepared() - start) as usize);
+        let bytes = log.read(start, len + HEADER_BYTES)?;
+        let words = bytes[..len].as_chunks::<ALIGNMENT>().0.iter().zip((start..).step_by(ALIGNMENT));
+        for (_, at) in words.filter(|(word, at)| u64::from_le_bytes(**word) == *at) {
+            if Header::decode(&bytes[(at - start) as usize..], at, log.layout.salt)
+                .is_some_and(|header| header.length > 0)
+            {
+                return Ok(Some(at));
+            }
+        }
+    }
+    Ok(None)
+}

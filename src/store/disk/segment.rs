@@ -1,0 +1,143 @@
+//! Segments: immutable files of runs, each run being one chunk of one stream.
+//!
+//! ```text
+//! crc32 of the rest: u32 | stream id: u64 | start: u64 | data length: u32 | marks length: u32 | data | marks
+//! ```
+//!
+//! Numbers are little-endian. A run says whose it is, so compaction can ask the index if it is still live.
+
+use std::ops::Range;
+
+use bytes::{Buf, BufMut, Bytes};
+
+use super::DiskError;
+use super::directory::{Directory, Handle};
+use super::format::SEGMENTS;
+use crate::protocol::{Position, StreamId};
+use crate::store::chunk::Chunk;
+
+const HEADER_BYTES: usize = 28;
+
+/// Where a chunk is stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub id: StreamId,
+    pub range: Range<Position>,
+    pub segment: u64,
+    pub offset: u32,
+    pub size: u32,
+}
+
+/// Fills one new segment after another.
+pub struct SegmentWriter<'a> {
+    directory: &'a Directory,
+    segment_bytes: u64,
+    /// The number of the segment being filled. A number is not used twice, even after a failure.
+    next_number: &'a mut u64,
+    buffer: Vec<u8>,
+    runs: Vec<Run>,
+}
+
+impl<'a> SegmentWriter<'a> {
+    pub fn new(directory: &'a Directory, segment_bytes: u64, next_number: &'a mut u64) -> Self {
+        Self { directory, segment_bytes, next_number, buffer: Vec::new(), runs: Vec::new() }
+    }
+
+    pub fn push(&mut self, id: StreamId, chunk: &Chunk) -> Result<(), DiskError> {
+        let size = HEADER_BYTES + chunk.data.len() + chunk.marks.len();
+        if (self.buffer.len() + size) as u64 > self.segment_bytes {
+            self.flush()?;
+        }
+        let offset = self.buffer.len();
+        self.buffer.reserve((self.segment_bytes as usize).saturating_sub(offset));
+        self.buffer.put_u32_le(0);
+        self.buffer.put_u64_le(id.0);
+        self.buffer.put_u64_le(chunk.start);
+        self.buffer.put_u32_le(chunk.data.len() as u32);
+        self.buffer.put_u32_le(chunk.marks.len() as u32);
+        self.buffer.extend_from_slice(&chunk.data);
+        self.buffer.extend_from_slice(&chunk.marks);
+        let (crc, rest) = self.buffer[offset..].split_at_mut(4);
+        crc.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
+        let (segment, range) = (*self.next_number, chunk.start..chunk.end());
+        self.runs.push(Run { id, range, segment, offset: offset as u32, size: size as u32 });
+        Ok(())
+    }
+
+    /// Makes the segments durable, and returns where every chunk went.
+    pub fn finish(mut self) -> Result<Vec<Run>, DiskError> {
+        self.flush()?;
+        if !self.runs.is_empty() {
+            self.directory.folder(SEGMENTS.folder)?.sync()?;
+        }
+        Ok(self.runs)
+    }
+
+    fn flush(&mut self) -> Result<(), DiskError> {
+        if self.buffer.is_empty() {
+            return Ok(());
+        }
+        let path = SEGMENTS.path(*self.next_number);
+        *self.next_number += 1;
+        let file = self.directory.create(&path)?;
+        file.write(0, &self.buffer)?;
+        self.buffer.clear();
+        file.sync()
+    }
+}
+
+/// Reads runs, with one file open at a time.
+pub struct SegmentReader<'a> {
+    directory: &'a Directory,
+    open: Option<(u64, Handle)>,
+}
+
+impl<'a> SegmentReader<'a> {
+    pub fn new(directory: &'a Directory) -> Self {
+        Self { directory, open: None }
+    }
+
+    pub fn read(&mut self, run: &Run) -> Result<Chunk, DiskError> {
+        let bytes = self.file(run.segment)?.read(run.offset.into(), run.size as usize)?;
+        let decoded = decode(bytes.into(), run.segment, run.offset).filter(|(found, _)| found == run);
+        decoded.map(|(_, chunk)| chunk).ok_or_else(|| broken_run(run.segment, run.offset))
+    }
+
+    /// Every run of a segment, dead ones too.
+    pub fn read_whole(&mut self, segment: u64, size: u64) -> Result<Vec<(Run, Chunk)>, DiskError> {
+        let bytes = Bytes::from(self.file(segment)?.read(0, size as usize)?);
+        let (mut runs, mut offset) = (Vec::new(), 0);
+        while u64::from(offset) < size {
+            let decoded = decode(bytes.slice(offset as usize..), segment, offset);
+            let (run, chunk) = decoded.ok_or_else(|| broken_run(segment, offset))?;
+            offset += run.size;
+            runs.push((run, chunk));
+        }
+        Ok(runs)
+    }
+
+    fn file(&mut self, segment: u64) -> Result<&Handle, DiskError> {
+        let open = match self.open.take() {
+            Some(open) if open.0 == segment => open,
+            _ => (segment, self.directory.open(&SEGMENTS.path(segment), false)?),
+        };
+        Ok(&self.open.insert(open).1)
+    }
+}
+
+/// The run at the start of `bytes`, if it is intact.
+fn decode(bytes: Bytes, segment: u64, offset: u32) -> Option<(Run, Chunk)> {
+    let mut header = bytes.get(..HEADER_BYTES)?;
+    let (crc, id, start) = (header.get_u32_le(), StreamId(header.get_u64_le()), header.get_u64_le());
+    let data_end = HEADER_BYTES + header.get_u32_le() as usize;
+    let size = data_end + header.get_u32_le() as usize;
+    if crc32fast::hash(bytes.get(4..size)?) != crc {
+        return None;
+    }
+    let chunk = Chunk { start, data: bytes.slice(HEADER_BYTES..data_end), marks: bytes.slice(data_end..size) };
+    Some((Run { id, range: start..chunk.end(), segment, offset, size: size as u32 }, chunk))
+}
+
+fn broken_run(segment: u64, offset: u32) -> DiskError {
+    DiskError::damaged(&SEGMENTS.path(segment), format!("the run at byte {offset} fails its checksum"))
+}

@@ -1,0 +1,129 @@
+//! The one interface to streams: create, append, read, wait, trim and delete.
+//!
+//! Streams in use are resident in memory, each with its recent bytes and a `Notify` for live readers.
+//! Every write takes the one writer lock, asks `protocol` for a change, and applies it at once, so the
+//! next write is decided on top of it. Nobody learns of it yet, though: readers see a stream's `shown`
+//! view, and the writer waits for its answer, refusals included, until all that was decided before is
+//! committed. Without a disk that is immediately.
+//!
+//! With a disk, the change also joins the journal's open batch, and background tasks do the rest. So a
+//! commit completes whether or not its caller stays:
+//!
+//! - `committer` writes and syncs one batch after another, and prepares log space ahead of them;
+//! - `upkeep` checkpoints changed streams, compacts segments, and evicts what memory no longer needs;
+//! - `sweeper` expires and trims streams on time, with or without a disk.
+//!
+//! Locks are taken in the order writer, residents, stream, and none is held across an `await`.
+
+mod boundaries;
+mod chunk;
+mod committer;
+pub mod disk;
+mod error;
+mod journal;
+mod lookup;
+mod operations;
+mod reader;
+mod recent;
+mod recovery;
+mod residents;
+mod schedule;
+#[cfg(test)]
+mod simulator;
+mod stream;
+mod sweeper;
+mod upkeep;
+mod writer;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+pub use self::error::Error;
+use self::journal::Durable;
+pub use self::reader::Reader;
+use self::residents::Residents;
+use self::writer::Writer;
+use crate::protocol::Timestamp;
+
+/// How many appends may wait at once for an earlier one of their producer.
+const MAX_GAP_WAITERS: usize = 1024;
+
+pub type Clock = Box<dyn Fn() -> Timestamp + Send + Sync>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Without a disk, the most that streams may hold. With one, the size of the cache.
+    pub memory: usize,
+    pub producers_per_stream: usize,
+}
+
+pub struct Store {
+    limits: Limits,
+    clock: Clock,
+    residents: Residents,
+    writer: Mutex<Writer>,
+    durable: Option<Durable>,
+    /// Reads before this time may have been forgotten, so no sliding TTL counts from earlier.
+    not_idle_before: AtomicU64,
+    gap_waiters: Semaphore,
+    live_reads_ended: AtomicBool,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+impl Store {
+    /// A store that holds everything in this process.
+    pub fn in_memory(limits: Limits, clock: Clock) -> Arc<Self> {
+        let store = Arc::new(Self::new(limits, clock, None));
+        store.tasks.lock().spawn(store.clone().sweep_forever());
+        store
+    }
+
+    fn new(limits: Limits, clock: Clock, durable: Option<Durable>) -> Self {
+        Self {
+            limits,
+            clock,
+            residents: Residents::default(),
+            writer: Mutex::default(),
+            durable,
+            not_idle_before: AtomicU64::new(0),
+            gap_waiters: Semaphore::new(MAX_GAP_WAITERS),
+            live_reads_ended: AtomicBool::new(false),
+            tasks: Mutex::default(),
+        }
+    }
+
+    pub fn now(&self) -> Timestamp {
+        (self.clock)()
+    }
+
+    /// Makes every wait for data return, now and from now on.
+    pub fn end_live_reads(&self) {
+        self.live_reads_ended.store(true, Ordering::SeqCst);
+        for stream in self.residents.all() {
+            stream.changed.notify_waiters();
+        }
+    }
+
+    pub fn is_ending_live_reads(&self) -> bool {
+        self.live_reads_ended.load(Ordering::SeqCst)
+    }
+
+    /// Refuses further writes, finishes those under way, and saves everything.
+    pub async fn close(&self) -> Result<(), Error> {
+        self.writer.lock().stopping = true;
+        let saved = match &self.durable {
+            Some(durable) => self.save_and_close(durable).await,
+            None => Ok(()),
+        };
+        self.tasks.lock().abort_all();
+        saved
+    }
+
+    fn not_idle_before(&self) -> Timestamp {
+        Timestamp(self.not_idle_before.load(Ordering::Relaxed))
+    }
+}
