@@ -1,0 +1,68 @@
+//! The command line: the server's flags, and the commands that look after a data directory.
+
+mod logging;
+mod maintenance;
+mod serve;
+mod values;
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+
+const EXAMPLES: &str = "\
+Examples:
+  durable-streams                          Serve from memory, on 127.0.0.1:4437
+  durable-streams --data-dir data          Keep streams on disk
+  durable-streams check --data-dir data    Verify a data directory";
+
+/// A server for durable, append-only streams over plain HTTP
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true, args_override_self = true, after_help = EXAMPLES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serve: serve::Flags,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Verify every byte of a data directory that no server is using
+    Check(maintenance::Check),
+    /// Copy a data directory, even while a server is using it
+    Backup(maintenance::Backup),
+}
+
+type Outcome = Result<(), Box<dyn Error>>;
+
+/// Exits with 2 for a mistake in the arguments, and with 1 for any other failure.
+pub fn run() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) if matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) => error.exit(),
+        Err(error) => return fail(&in_one_line(&error), 2),
+    };
+    let outcome = match arguments.command {
+        None => arguments.serve.run(),
+        Some(Command::Check(check)) => check.run(),
+        Some(Command::Backup(backup)) => backup.run(),
+    };
+    outcome.map_or_else(|error| fail(&format!("error: {error}"), 1), |()| ExitCode::SUCCESS)
+}
+
+/// Keeps the complaint and any tip, and leaves the usage to `--help`.
+fn in_one_line(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let paragraphs = text.split("\n\n").take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"));
+    let sentences: Vec<String> = paragraphs.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    format!("{}; see --help", sentences.join("; "))
+}
+
+fn fail(line: &str, code: u8) -> ExitCode {
+    // With nowhere to report to, the code alone must do.
+    drop(writeln!(io::stderr(), "{line}"));
+    ExitCode::from(code)
+}

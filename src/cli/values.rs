@@ -1,0 +1,61 @@
+//! The values of flags.
+
+use std::time::Duration;
+
+use axum::http::Uri;
+use bytesize::ByteSize;
+
+/// Keeps sums of durations far from overflowing.
+const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+/// The lengths of messages are stored in 32 bits.
+const MAX_BODY_BYTES: usize = 1 << 30;
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text.trim()) {
+        Ok(duration) if !duration.is_zero() && duration <= MAX_DURATION => Ok(duration),
+        Ok(_) => Err("it must be above zero, and at most 100 years".into()),
+        Err(_) => Err("write a duration with its unit, such as 500ms or 30s".into()),
+    }
+}
+
+pub fn size(text: &str) -> Result<usize, String> {
+    match text.trim().parse() {
+        Ok(ByteSize(bytes @ 1..=0xFFFF_FFFF_FFFF)) => usize::try_from(bytes).map_err(|error| error.to_string()),
+        Ok(_) => Err("it must be at least 1 byte, and under 256TiB".into()),
+        Err(_) => Err("write a size such as 512KiB or 4MiB".into()),
+    }
+}
+
+pub fn body_size(text: &str) -> Result<usize, String> {
+    Some(size(text)?).filter(|&bytes| bytes <= MAX_BODY_BYTES).ok_or_else(|| "it may be at most 1GiB".into())
+}
+
+/// Drops a trailing slash, so that `/` becomes empty.
+pub fn root(text: &str) -> Result<String, String> {
+    let root = text.strip_suffix('/').unwrap_or(text);
+    let is_plain = |segment: &str| {
+        let has_plain_bytes = segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte));
+        has_plain_bytes && !matches!(segment, "" | "." | "..")
+    };
+    let is_path = text.starts_with('/') && root.split('/').skip(1).all(is_plain);
+    is_path
+        .then(|| root.into())
+        .ok_or_else(|| "write a path of letters, digits and -._~ that starts with /, such as /v1/stream".into())
+}
+
+/// An origin as browsers spell it: in lower case, and without its scheme's usual port.
+pub fn origin(text: &str) -> Result<String, String> {
+    let text = text.trim().to_ascii_lowercase();
+    let uri = text
+        .parse::<Uri>()
+        .ok()
+        .filter(|uri| uri.path() == "/" && uri.query().is_none() && !text.contains(['*', '@', '#']));
+    match uri.as_ref().and_then(|uri| Some((uri.scheme_str()?, uri.host()?, uri.port_u16()))) {
+        _ if text == "*" => Ok(text),
+        Some((scheme, host, None) | (scheme @ "http", host, Some(80)) | (scheme @ "https", host, Some(443))) => {
+            Ok(format!("{scheme}://{host}"))
+        }
+        Some((scheme, host, Some(port))) => Ok(format!("{scheme}://{host}:{port}")),
+        None => Err("write an origin such as https://app.example.com, or * for any".into()),
+    }
+}

@@ -1,0 +1,49 @@
+//! What caches may do with a page: its `ETag` and its `Cache-Control`.
+
+use std::ops::Range;
+
+use axum::http::{HeaderMap, HeaderValue, header};
+
+use super::headers;
+use crate::protocol::{Position, StreamId, View};
+
+pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
+
+const FRESH_SECONDS: u64 = 60;
+const STALE_SECONDS: u64 = 300;
+
+/// The same range gets another tag once more data follows it or the stream closes, since the headers that
+/// say so would not reach a client through a 304.
+pub fn etag(id: StreamId, range: &Range<Position>, view: View) -> String {
+    let mut number = itoa::Buffer::new();
+    let mut tag = String::with_capacity(64);
+    for (separator, part) in [('"', id.0), (':', range.start), (':', range.end)] {
+        tag.push(separator);
+        tag.push_str(number.format(part));
+    }
+    tag.push_str(match (range.end < view.tail, view.closed) {
+        (true, _) => ":m\"",
+        (false, true) => ":c\"",
+        (false, false) => "\"",
+    });
+    tag
+}
+
+/// Proxies that compress weaken a tag, and some scripts drop its quotes.
+pub fn is_known(request: &HeaderMap, etag: &str) -> bool {
+    let matches =
+        |known: &str| known == "*" || known.trim_start_matches("W/").trim_matches('"') == etag.trim_matches('"');
+    headers::list(request, &header::IF_NONE_MATCH).any(matches)
+}
+
+/// No copy outlives a stream that has `seconds_left`.
+pub fn lifetime(seconds_left: Option<u64>) -> HeaderValue {
+    match seconds_left.filter(|&left| left < FRESH_SECONDS + STALE_SECONDS) {
+        None => HeaderValue::from_static("public, max-age=60, stale-while-revalidate=300"),
+        Some(0) => NO_STORE,
+        Some(left) => {
+            let fresh = left.min(FRESH_SECONDS);
+            headers::value(format!("public, max-age={fresh}, stale-while-revalidate={}", left - fresh))
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The protocol's headers: their names, reading them strictly, and writing them.
+
+use axum::http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::Problem;
+use crate::protocol::Offset;
+
+macro_rules! names {
+    ($($constant:ident $name:literal)*) => {$(pub const $constant: HeaderName = HeaderName::from_static($name);)*};
+}
+
+names! {
+    CLOSED "stream-closed"
+    CURSOR "stream-cursor"
+    EARLIEST_OFFSET "stream-earliest-offset"
+    EXPIRES_AT "stream-expires-at"
+    FORK_OFFSET "stream-fork-offset"
+    FORK_SUB_OFFSET "stream-fork-sub-offset"
+    FORKED_FROM "stream-forked-from"
+    NEXT_OFFSET "stream-next-offset"
+    RETENTION_BYTES "stream-retention-bytes"
+    RETENTION_SECONDS "stream-retention-seconds"
+    SEQ "stream-seq"
+    SSE_ENCODING "stream-sse-data-encoding"
+    TRIM_BEFORE "stream-trim-before"
+    TTL "stream-ttl"
+    UP_TO_DATE "stream-up-to-date"
+    PRODUCER_ID "producer-id"
+    PRODUCER_EPOCH "producer-epoch"
+    PRODUCER_SEQ "producer-seq"
+    PRODUCER_EXPECTED_SEQ "producer-expected-seq"
+    PRODUCER_RECEIVED_SEQ "producer-received-seq"
+    ACCEL_BUFFERING "x-accel-buffering"
+    FETCH_SITE "sec-fetch-site"
+    LAST_EVENT_ID "last-event-id"
+    RESOURCE_POLICY "cross-origin-resource-policy"
+}
+
+pub const TRUE: HeaderValue = HeaderValue::from_static("true");
+
+/// The largest integer that JavaScript holds exactly.
+const MAX_NUMBER: u64 = (1 << 53) - 1;
+const MAX_OPAQUE_BYTES: usize = 512;
+
+/// The one value of a header. It may be repeated, as some proxies do, but not contradicted.
+pub fn single<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'a [u8]>, Problem> {
+    agreed(name, headers.get_all(name).iter().map(HeaderValue::as_bytes))
+}
+
+/// A value that the server only compares, and stores.
+pub fn opaque(headers: &HeaderMap, name: &HeaderName) -> Result<Option<Box<[u8]>>, Problem> {
+    match single(headers, name)? {
+        Some(value) if value.is_empty() || value.len() > MAX_OPAQUE_BYTES => {
+            Err(Problem::header(name, format!("must have between 1 and {MAX_OPAQUE_BYTES} bytes")))
+        }
+        value => Ok(value.map(Box::from)),
+    }
+}
+
+/// A value that cannot hold a comma itself, so that commas show where a proxy has joined repeats.
+pub fn word<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'a str>, Problem> {
+    let words = headers.get_all(name).iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    agreed(name, words)?.map(|word| text(name, word)).transpose()
+}
+
+pub fn text<'a>(name: &HeaderName, value: &'a [u8]) -> Result<&'a str, Problem> {
+    str::from_utf8(value).map_err(|_| Problem::header(name, "is not UTF-8; percent-encode what is not ASCII"))
+}
+
+pub fn number(headers: &HeaderMap, name: &HeaderName) -> Result<Option<u64>, Problem> {
+    let Some(digits) = word(headers, name)? else { return Ok(None) };
+    let is_plain = digits.bytes().all(|byte| byte.is_ascii_digit()) && (digits == "0" || !digits.starts_with('0'));
+    match digits.parse() {
+        Ok(number) if is_plain && number <= MAX_NUMBER => Ok(Some(number)),
+        _ => Err(Problem::header(
+            name,
+            format!("must be a whole number up to {MAX_NUMBER}, with no sign or leading zero"),
+        )),
+    }
+}
+
+/// The protocol treats every value but `true` as if the header were absent.
+pub fn is_true(headers: &HeaderMap, name: &HeaderName) -> Result<bool, Problem> {
+    let words = headers.get_all(name).iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    let mut truths = words.map(|word| word.trim_ascii().eq_ignore_ascii_case(b"true"));
+    let first = truths.next().unwrap_or(false);
+    if truths.all(|truth| truth == first) { Ok(first) } else { Err(contradiction(name)) }
+}
+
+/// The members of a comma-separated list, over all of its lines.
+pub fn list<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
+    let lines = headers.get_all(name).into_iter().map(|value| value.to_str().unwrap_or("?"));
+    lines.flat_map(|line| line.split(',')).map(str::trim_ascii).filter(|member| !member.is_empty())
+}
+
+fn agreed<'a>(name: &HeaderName, values: impl Iterator<Item = &'a [u8]>) -> Result<Option<&'a [u8]>, Problem> {
+    let mut values = values.map(<[u8]>::trim_ascii);
+    let first = values.next();
+    if values.all(|value| Some(value) == first) { Ok(first) } else { Err(contradiction(name)) }
+}
+
+fn contradiction(name: &HeaderName) -> Problem {
+    Problem::header(name, "has several different values; send one")
+}
+
+/// For text that the server has made or checked. Anything else becomes empty rather than a second header.
+pub fn value(text: impl AsRef<[u8]>) -> HeaderValue {
+    HeaderValue::from_bytes(text.as_ref()).unwrap_or(HeaderValue::from_static(""))
+}
+
+pub fn offset_value(offset: Offset) -> HeaderValue {
+    value(offset.to_ascii())
+}
+
+/// Says where a stream goes on, or that it ends there.
+pub fn set_next(headers: &mut HeaderMap, next: Offset, closed: bool) {
+    headers.insert(NEXT_OFFSET, offset_value(next));
+    if closed {
+        headers.insert(CLOSED, TRUE);
+    }
+}

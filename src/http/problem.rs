@@ -1,0 +1,123 @@
+//! Errors as clients see them: a status, and `{"error": "CODE", "message": "the cause, and what to do"}`.
+
+use std::fmt::Display;
+
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+
+use super::{caching, headers};
+use crate::protocol::Refusal;
+use crate::store::Error;
+use crate::store::disk::DiskError;
+
+/// Boxed, since every handler's result would otherwise be as large as this.
+#[derive(Debug)]
+pub struct Problem(Box<Details>);
+
+#[derive(Debug)]
+struct Details {
+    status: StatusCode,
+    code: &'static str,
+    message: String,
+    headers: HeaderMap,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, code: &'static str, message: impl Display) -> Self {
+        Self(Box::new(Details { status, code, message: message.to_string(), headers: HeaderMap::new() }))
+    }
+
+    pub fn bad_request(code: &'static str, message: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, code, message)
+    }
+
+    pub fn header(name: &HeaderName, complaint: impl Display) -> Self {
+        Self::bad_request("INVALID_HEADER", format!("the {name} header {complaint}"))
+    }
+
+    pub fn with(mut self, name: HeaderName, value: impl Into<HeaderValue>) -> Self {
+        self.0.headers.insert(name, value.into());
+        self
+    }
+
+    /// For trouble that passes by itself.
+    pub fn unavailable(code: &'static str, message: impl Display) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, code, message).with(header::RETRY_AFTER, 1)
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let Details { status, code, message, mut headers } = *self.0;
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        headers.insert(header::CACHE_CONTROL, caching::NO_STORE);
+        (status, headers, format!("{}\n", serde_json::json!({ "error": code, "message": message }))).into_response()
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let (status, code) = match error {
+            Error::Refused(refusal) => return refusal.into(),
+            Error::Overloaded | Error::Disk(DiskError::Interrupted) => return Self::unavailable("OVERLOADED", error),
+            Error::Stopping => return Self::unavailable("STOPPING", error),
+            Error::Unconfirmed => (StatusCode::INTERNAL_SERVER_ERROR, "WRITE_UNCONFIRMED"),
+            Error::MemoryFull(_) | Error::Disk(DiskError::Full { .. }) => {
+                (StatusCode::INSUFFICIENT_STORAGE, "STORAGE_FULL")
+            }
+            Error::Disk(DiskError::Damaged { .. }) => (StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_DAMAGED"),
+            Error::Disk(_) => (StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_FAILED"),
+        };
+        if status == StatusCode::INTERNAL_SERVER_ERROR {
+            tracing::error!("a request failed: {error}");
+        }
+        Self::new(status, code, error)
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        let (status, code) = classify(&refusal);
+        let problem = Self::new(status, code, &refusal);
+        match refusal {
+            Refusal::Trimmed { earliest } => problem.with(headers::EARLIEST_OFFSET, headers::offset_value(earliest)),
+            Refusal::Closed { tail } => {
+                problem.with(headers::CLOSED, headers::TRUE).with(headers::NEXT_OFFSET, headers::offset_value(tail))
+            }
+            Refusal::StaleEpoch { current } => problem.with(headers::PRODUCER_EPOCH, current),
+            Refusal::SequenceGap { expected, received } => {
+                problem.with(headers::PRODUCER_EXPECTED_SEQ, expected).with(headers::PRODUCER_RECEIVED_SEQ, received)
+            }
+            _ => problem,
+        }
+    }
+}
+
+fn classify(refusal: &Refusal) -> (StatusCode, &'static str) {
+    use StatusCode as Status;
+    match refusal {
+        Refusal::InvalidName(_) => (Status::BAD_REQUEST, "INVALID_NAME"),
+        Refusal::InvalidContentType => (Status::BAD_REQUEST, "INVALID_CONTENT_TYPE"),
+        Refusal::InvalidOffset(_) | Refusal::SubOffsetTooLarge => (Status::BAD_REQUEST, "INVALID_OFFSET"),
+        Refusal::InvalidJson(_) => (Status::BAD_REQUEST, "INVALID_JSON"),
+        Refusal::EmptyBody => (Status::BAD_REQUEST, "EMPTY_BODY"),
+        Refusal::EmptyArray => (Status::BAD_REQUEST, "EMPTY_ARRAY"),
+        Refusal::MissingContentType => (Status::BAD_REQUEST, "MISSING_CONTENT_TYPE"),
+        Refusal::EpochMustStartAtZero { .. } => (Status::BAD_REQUEST, "EPOCH_MUST_START_AT_ZERO"),
+        Refusal::StaleEpoch { .. } => (Status::FORBIDDEN, "STALE_EPOCH"),
+        Refusal::NotFound => (Status::NOT_FOUND, "STREAM_NOT_FOUND"),
+        Refusal::SourceNotFound => (Status::NOT_FOUND, "SOURCE_NOT_FOUND"),
+        Refusal::ExistsDifferently(_) => (Status::CONFLICT, "STREAM_EXISTS"),
+        Refusal::NameHeldByForks => (Status::CONFLICT, "NAME_HELD_BY_FORKS"),
+        Refusal::ContentTypeMismatch { .. } => (Status::CONFLICT, "CONTENT_TYPE_MISMATCH"),
+        Refusal::Closed { .. } => (Status::CONFLICT, "STREAM_CLOSED"),
+        Refusal::StreamSeqRegression { .. } => (Status::CONFLICT, "SEQUENCE_REGRESSION"),
+        Refusal::SequenceGap { .. } => (Status::CONFLICT, "SEQUENCE_GAP"),
+        Refusal::SourceSoftDeleted => (Status::CONFLICT, "SOURCE_DELETED"),
+        Refusal::TooManyProducers { .. } => (Status::UNPROCESSABLE_ENTITY, "TOO_MANY_PRODUCERS"),
+        Refusal::TooManyForks(_) => (Status::UNPROCESSABLE_ENTITY, "TOO_MANY_FORKS"),
+        Refusal::SoftDeleted => (Status::GONE, "STREAM_DELETED"),
+        Refusal::OffsetOfEarlierStream => (Status::GONE, "OFFSET_OF_EARLIER_STREAM"),
+        Refusal::Trimmed { .. } => (Status::GONE, "OFFSET_TRIMMED"),
+    }
+}

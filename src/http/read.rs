@@ -1,0 +1,126 @@
+//! HEAD, catch-up reads and long-polls.
+
+use std::sync::Arc;
+
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::response::Response;
+use tokio::time::timeout;
+
+use super::page::{Page, respond, respond_without_body};
+use super::target::{self, Live, ReadQuery};
+use super::{App, Problem, caching, headers, sse};
+use crate::protocol::{Expiry, Life, Name, Position, Start, Timestamp, TtlMode, View, cursor};
+use crate::store::Reader;
+
+/// A stream may hold HTML or SVG. Opened in a browser, it then runs no script and has no origin.
+const SANDBOX: HeaderValue = HeaderValue::from_static("sandbox");
+
+pub async fn head(app: &App, name: &Name) -> Result<Response, Problem> {
+    let reader = app.store.open(name).await?;
+    let (config, view) = (reader.config(), reader.view().live()?);
+    let mut headers = HeaderMap::new();
+    headers.insert(header::CONTENT_TYPE, headers::value(config.content_type.as_str()));
+    headers.insert(header::CACHE_CONTROL, caching::NO_STORE);
+    headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(config.offset(view.earliest)));
+    headers::set_next(&mut headers, config.offset(view.tail), view.closed);
+    let ttl = match config.expiry {
+        Some(Expiry::Ttl { seconds, mode: TtlMode::Sliding }) => Some(seconds),
+        Some(Expiry::Ttl { mode: TtlMode::Fixed, .. }) => millis_left(app, &reader).map(|left| left.div_ceil(1000)),
+        Some(Expiry::At(deadline)) => {
+            headers.extend(rfc3339(deadline).map(|text| (headers::EXPIRES_AT, headers::value(text))));
+            None
+        }
+        None => None,
+    };
+    let numbers = [
+        (headers::TTL, ttl),
+        (headers::RETENTION_SECONDS, config.retention.seconds),
+        (headers::RETENTION_BYTES, config.retention.bytes),
+    ];
+    headers.extend(numbers.into_iter().filter_map(|(name, number)| Some((name, HeaderValue::from(number?)))));
+    Ok(respond_without_body(StatusCode::OK, headers))
+}
+
+fn rfc3339(time: Timestamp) -> Option<String> {
+    Some(format!("{:.3}", jiff::Timestamp::from_millisecond(time.0.try_into().ok()?).ok()?))
+}
+
+fn millis_left(app: &App, reader: &Reader) -> Option<u64> {
+    reader.deadline().map(|deadline| app.store.now().millis_until(deadline))
+}
+
+pub async fn get(app: &Arc<App>, name: &Name, request: &Parts) -> Result<Response, Problem> {
+    let query = ReadQuery::parse(request.uri.query().unwrap_or_default())?;
+    let start = start_of(&query, &request.headers)?;
+    let mut reader = app.store.open(name).await?;
+    let mut view = reader.view().live()?;
+    let position = reader.locate(start, view).await?;
+    reader.touch();
+
+    let mut headers = HeaderMap::with_capacity(16);
+    if start == Start::Earliest {
+        headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(position)));
+    }
+    match query.live {
+        Some(Live::Sse) => return Box::pin(sse::respond(app, reader, position, query.cursor, headers)).await,
+        Some(Live::LongPoll) => view = wait_for_data(app, &mut reader, position, view).await.live()?,
+        None => {}
+    }
+    reader.config().check_kept(position, view)?;
+    let range = position..reader.page_end(position..view.tail, app.settings.max_read).await?;
+
+    let (next, at_tail) = (reader.config().offset(range.end), range.end == view.tail);
+    headers::set_next(&mut headers, next, at_tail && view.closed);
+    if at_tail {
+        headers.insert(headers::UP_TO_DATE, headers::TRUE);
+    }
+    if query.live.is_some() && !(at_tail && view.closed) {
+        headers.insert(headers::CURSOR, cursor::advance(query.cursor, next, app.store.now()).into());
+    }
+    let is_lasting = start != Start::Now && !range.is_empty();
+    let seconds_left = millis_left(app, &reader).map(|left| left / 1000);
+    headers.insert(header::CACHE_CONTROL, if is_lasting { caching::lifetime(seconds_left) } else { caching::NO_STORE });
+    if query.live.is_some() && range.is_empty() {
+        return Ok(respond_without_body(StatusCode::NO_CONTENT, headers));
+    }
+    if start != Start::Now {
+        let etag = caching::etag(reader.config().id, &range, view);
+        headers.insert(header::ETAG, headers::value(&etag));
+        if caching::is_known(&request.headers, &etag) {
+            return Ok(respond_without_body(StatusCode::NOT_MODIFIED, headers));
+        }
+    }
+
+    headers.insert(header::CONTENT_TYPE, headers::value(reader.config().content_type.as_str()));
+    headers.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
+    let page = Page::new(reader, range);
+    headers.insert(header::CONTENT_LENGTH, page.len().into());
+    Ok(respond(StatusCode::OK, headers, page.into_body().await?))
+}
+
+/// A browser that reconnects repeats its first URL, and says in a header how far it got.
+fn start_of(query: &ReadQuery, request: &HeaderMap) -> Result<Start, Problem> {
+    let resumed = if query.live == Some(Live::Sse) { headers::word(request, &headers::LAST_EVENT_ID)? } else { None };
+    match (resumed.filter(|id| !id.is_empty()), query.offset, query.live) {
+        (Some(id), ..) => {
+            id.parse().map_err(|_| Problem::header(&headers::LAST_EVENT_ID, "must be the id of a control event"))
+        }
+        (None, Some(offset), _) => Ok(offset),
+        (None, None, None) => Ok(Start::Earliest),
+        (None, None, Some(_)) => {
+            Err(target::invalid("a live read needs an offset; offset=-1 is the start, and offset=now the tail"))
+        }
+    }
+}
+
+async fn wait_for_data(app: &App, reader: &mut Reader, position: Position, mut view: View) -> View {
+    let wait = async {
+        while view.tail == position && !view.closed && view.life == Life::Live {
+            let Some(changed) = reader.changed(view).await else { return };
+            view = changed;
+        }
+    };
+    timeout(app.settings.long_poll_timeout, wait).await.unwrap_or_default();
+    view
+}

@@ -1,0 +1,71 @@
+//! What a URL asks for: the stream in its path, and the read in its query.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+
+use super::Problem;
+use crate::protocol::{Name, Refusal, Start, cursor};
+
+/// The name that a path under `root` spells.
+pub fn stream_name(root: &str, path: &str) -> Result<Name, Refusal> {
+    let encoded = below(root, path).ok_or(Refusal::InvalidName("it is not under the stream root"))?;
+    let is_escape = |after: &str| after.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit));
+    if !encoded.split('%').skip(1).all(is_escape) {
+        return Err(Refusal::InvalidName("a % must be followed by two hex digits; write a plain % as %25"));
+    }
+    let decoded = percent_decode_str(encoded).decode_utf8();
+    let name = Name::new(&decoded.map_err(|_| Refusal::InvalidName("its escapes do not spell UTF-8"))?)?;
+    if name.is_reserved() { Err(Refusal::InvalidName("__ds is reserved for the server")) } else { Ok(name) }
+}
+
+pub fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
+    path.strip_prefix(root)?.strip_prefix('/')
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Live {
+    LongPoll,
+    Sse,
+}
+
+pub struct ReadQuery {
+    pub offset: Option<Start>,
+    pub live: Option<Live>,
+    pub cursor: Option<u64>,
+}
+
+impl ReadQuery {
+    pub fn parse(query: &str) -> Result<Self, Problem> {
+        let live = match parameter(query, "live")?.as_deref() {
+            None => None,
+            Some("long-poll") => Some(Live::LongPoll),
+            Some("sse") => Some(Live::Sse),
+            Some(_) => return Err(invalid("live must be long-poll or sse; leave it out to read without waiting")),
+        };
+        let offset = parameter(query, "offset")?.map(|offset| offset.parse()).transpose()?;
+        // A cursor only varies the URL, so one from another server does no harm.
+        let cursor = parameter(query, "cursor")?.and_then(|cursor| cursor.parse().ok());
+        Ok(Self { offset, live, cursor: cursor.filter(|&cursor| cursor <= cursor::MAX) })
+    }
+}
+
+/// A repeated parameter is refused, since a cache and this server might each pick another.
+pub fn parameter<'a>(query: &'a str, wanted: &str) -> Result<Option<Cow<'a, str>>, Problem> {
+    let mut found = None;
+    for (key, value) in form_urlencoded::parse(query.as_bytes()) {
+        if key == wanted {
+            if found.replace(value).is_some() {
+                return Err(invalid(&format!("{wanted} is given more than once")));
+            }
+        } else if key.strip_prefix("amp;").unwrap_or(&key).trim().eq_ignore_ascii_case(wanted) {
+            // Ignored like any unknown parameter, it would make the read start over without a word.
+            return Err(invalid(&format!("the parameter {key:?} must be spelled {wanted}")));
+        }
+    }
+    Ok(found)
+}
+
+pub fn invalid(message: &str) -> Problem {
+    Problem::bad_request("INVALID_QUERY", message)
+}

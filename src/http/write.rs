@@ -1,0 +1,161 @@
+//! PUT, POST, PATCH and DELETE.
+
+use axum::body::Body;
+use axum::http::request::Parts;
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::response::Response;
+
+use super::page::{respond, respond_without_body};
+use super::{App, Problem, body, headers, target};
+use crate::protocol::{
+    AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, Name, Producer, Refusal, Retention, Start,
+    Timestamp, TtlMode,
+};
+
+pub async fn create(app: &App, name: &Name, request: &Parts, body: &mut Body) -> Result<Response, Problem> {
+    let sent = &request.headers;
+    let creation = CreateRequest {
+        content_type: content_type(sent)?,
+        closed: headers::is_true(sent, &headers::CLOSED)?,
+        expiry: expiry(sent, app.settings.ttl_mode)?,
+        retention: Retention {
+            seconds: retention_limit(sent, &headers::RETENTION_SECONDS)?,
+            bytes: retention_limit(sent, &headers::RETENTION_BYTES)?,
+        },
+        fork: fork(sent, &app.settings.root)?,
+        body: body::read(app, sent, body).await?,
+    };
+    let created = app.store.create(name, creation).await?;
+
+    let mut headers = HeaderMap::new();
+    headers.insert(header::CONTENT_TYPE, headers::value(created.content_type.as_str()));
+    headers::set_next(&mut headers, created.tail, created.closed);
+    if created.is_new {
+        headers.insert(header::LOCATION, location(request));
+    }
+    Ok(respond(if created.is_new { StatusCode::CREATED } else { StatusCode::OK }, headers, Body::empty()))
+}
+
+pub async fn append(app: &App, name: &Name, request: &Parts, body: &mut Body) -> Result<Response, Problem> {
+    let sent = &request.headers;
+    let body = body::read(app, sent, body).await?;
+    let append = AppendRequest {
+        content_type: if body.is_empty() { None } else { content_type(sent)? },
+        close: headers::is_true(sent, &headers::CLOSED)?,
+        stream_seq: headers::opaque(sent, &headers::SEQ)?,
+        producer: producer(sent)?,
+        body,
+    };
+    let appended = app.store.append(name, append).await?;
+
+    let mut headers = HeaderMap::new();
+    headers::set_next(&mut headers, appended.tail, appended.closed);
+    if let Some((epoch, seq)) = appended.producer {
+        headers.insert(headers::PRODUCER_EPOCH, epoch.into());
+        headers.insert(headers::PRODUCER_SEQ, seq.into());
+        if appended.wrote {
+            return Ok(respond(StatusCode::OK, headers, Body::empty()));
+        }
+    }
+    Ok(respond_without_body(StatusCode::NO_CONTENT, headers))
+}
+
+pub async fn trim(app: &App, name: &Name, request: &Parts, body: &mut Body) -> Result<Response, Problem> {
+    let before = offset(&request.headers, &headers::TRIM_BEFORE)?;
+    let before = before
+        .ok_or_else(|| Problem::header(&headers::TRIM_BEFORE, "is missing; PATCH trims a stream up to that offset"))?;
+    if !body::read(app, &request.headers, body).await?.is_empty() {
+        return Err(Problem::bad_request("INVALID_BODY", "a trim takes no body; append with POST"));
+    }
+    let earliest = app.store.trim(name, before).await?;
+    let headers = HeaderMap::from_iter([(headers::EARLIEST_OFFSET, headers::offset_value(earliest))]);
+    Ok(respond_without_body(StatusCode::NO_CONTENT, headers))
+}
+
+pub async fn delete(app: &App, name: &Name) -> Result<Response, Problem> {
+    app.store.delete(name).await?;
+    Ok(respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new()))
+}
+
+fn location(request: &Parts) -> HeaderValue {
+    let host = request.headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let path = request.uri.path();
+    match request.uri.authority().or(host.as_ref()) {
+        Some(authority) => headers::value(format!("http://{authority}{path}")),
+        None => headers::value(path),
+    }
+}
+
+/// A header that was set twice arrives as two lines or joined by a comma, and must name one type.
+fn content_type(sent: &HeaderMap) -> Result<Option<ContentType>, Problem> {
+    let name = &header::CONTENT_TYPE;
+    let text = match headers::single(sent, name)? {
+        Some(line) if line.contains(&b'"') => Some(headers::text(name, line)?),
+        Some(line) if !line.contains(&b',') => Some(headers::text(name, line)?),
+        _ => headers::word(sent, name)?,
+    };
+    Ok(text.filter(|text| !text.is_empty()).map(ContentType::new).transpose()?)
+}
+
+fn expiry(sent: &HeaderMap, mode: TtlMode) -> Result<Option<Expiry>, Problem> {
+    match (headers::number(sent, &headers::TTL)?, headers::word(sent, &headers::EXPIRES_AT)) {
+        (None, Ok(None)) => Ok(None),
+        (Some(seconds), Ok(None)) => Ok(Some(Expiry::Ttl { seconds, mode })),
+        (Some(_), _) => {
+            Err(Problem::header(&headers::TTL, "cannot be combined with stream-expires-at; send one of them"))
+        }
+        (None, text) => {
+            let time = text.ok().flatten().and_then(|text| text.parse::<jiff::Timestamp>().ok());
+            let complaint = "must be one RFC 3339 time with its zone, such as 2030-01-31T12:00:00Z";
+            let time = time.ok_or_else(|| Problem::header(&headers::EXPIRES_AT, complaint))?;
+            Ok(Some(Expiry::At(Timestamp(time.as_millisecond().try_into().unwrap_or(0)))))
+        }
+    }
+}
+
+/// Elsewhere zero often means no limit, and here it would drop everything.
+fn retention_limit(sent: &HeaderMap, name: &HeaderName) -> Result<Option<u64>, Problem> {
+    match headers::number(sent, name)? {
+        Some(0) => Err(Problem::header(name, "must be at least 1; leave it out to keep everything")),
+        limit => Ok(limit),
+    }
+}
+
+fn fork(sent: &HeaderMap, root: &str) -> Result<Option<ForkRequest>, Problem> {
+    let (offset, sub_offset) =
+        (offset(sent, &headers::FORK_OFFSET)?, headers::number(sent, &headers::FORK_SUB_OFFSET)?);
+    let Some(source) = headers::single(sent, &headers::FORKED_FROM)? else {
+        let is_plain = offset.is_none() && sub_offset.is_none();
+        return if is_plain {
+            Ok(None)
+        } else {
+            Err(Problem::header(&headers::FORKED_FROM, "is missing, yet a fork offset is given"))
+        };
+    };
+    let url = headers::text(&headers::FORKED_FROM, source)?;
+    let after_scheme = url.strip_prefix("http://").or(url.strip_prefix("https://"));
+    let path = after_scheme.and_then(|rest| rest.get(rest.find('/')?..)).unwrap_or(url);
+    if target::below(root, path).is_none() || path.contains(['?', '#']) {
+        return Err(Problem::header(&headers::FORKED_FROM, format!("must be a stream's path, such as {root}/NAME")));
+    }
+    Ok(Some(ForkRequest { source: target::stream_name(root, path)?, offset, sub_offset: sub_offset.unwrap_or(0) }))
+}
+
+fn offset(sent: &HeaderMap, name: &HeaderName) -> Result<Option<Start>, Problem> {
+    let parse =
+        |text: &str| text.parse().map_err(|refusal: Refusal| Problem::header(name, format!("is refused: {refusal}")));
+    headers::word(sent, name)?.map(parse).transpose()
+}
+
+fn producer(sent: &HeaderMap) -> Result<Option<Producer>, Problem> {
+    let id = headers::opaque(sent, &headers::PRODUCER_ID)?;
+    match (id, headers::number(sent, &headers::PRODUCER_EPOCH)?, headers::number(sent, &headers::PRODUCER_SEQ)?) {
+        (Some(id), Some(epoch), Some(seq)) => Ok(Some(Producer { id, epoch, seq })),
+        (None, None, None) => Ok(None),
+        _ => Err(Problem::bad_request(
+            "INVALID_HEADER",
+            "Producer-Id, Producer-Epoch and Producer-Seq go together; send all or none",
+        )),
+    }
+}

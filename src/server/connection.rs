@@ -1,0 +1,144 @@
+//! One connection, in HTTP/1.1 or HTTP/2, from its first byte until it is idle for too long.
+
+use std::convert::Infallible;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use axum::body::Body;
+use futures_util::FutureExt;
+use hyper::Request;
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use hyper_util::server::conn::auto::Builder;
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+
+use super::stall::{self, StallGuard, Watched};
+use crate::http::Api;
+
+/// A browser tails all of its streams over one connection.
+const HTTP2_STREAMS: u32 = 1024;
+/// How long an idle connection has to say goodbye.
+const GOODBYE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+pub struct Timeouts {
+    /// For a new connection to deliver the head of a request.
+    pub header: Duration,
+    /// For a used connection to deliver the head of its next.
+    pub idle: Duration,
+    /// For a reader to take the next part of a response.
+    pub send: Duration,
+}
+
+/// What all connections have in common.
+pub struct Shared {
+    api: Api,
+    protocols: Builder<StallGuard>,
+    timeouts: Timeouts,
+    is_stopping: AtomicBool,
+    stopping: Notify,
+}
+
+impl Shared {
+    pub fn new(api: Api, timeouts: Timeouts) -> Self {
+        let mut protocols = Builder::new(StallGuard(timeouts.send));
+        protocols.http1().header_read_timeout(None);
+        protocols.http2().max_concurrent_streams(HTTP2_STREAMS);
+        Self { api, protocols, timeouts, is_stopping: AtomicBool::new(false), stopping: Notify::new() }
+    }
+
+    /// Makes every connection close once its requests are answered.
+    pub fn stop(&self) {
+        self.is_stopping.store(true, Ordering::SeqCst);
+        self.stopping.notify_waiters();
+    }
+
+    pub async fn serve(self: Arc<Self>, socket: TcpStream) {
+        let activity = Arc::new(Activity::new(self.timeouts));
+        let service = service_fn(|request: Request<Incoming>| {
+            let busy = Busy::new(&activity);
+            let response = self.api.respond(request.map(Body::new));
+            response.map(|response| Ok::<_, Infallible>(response.map(|body| Watched::new(body, busy))))
+        });
+        let mut connection = pin!(self.protocols.serve_connection(TokioIo::new(socket), service));
+        let lifetime = pin!(async {
+            let mut stopping = pin!(self.stopping.notified());
+            let is_idle = !self.is_stopping.load(Ordering::SeqCst)
+                && tokio::select! {
+                    biased;
+                    outcome = &mut connection => return log_failure(outcome),
+                    () = activity.idle_too_long() => true,
+                    () = &mut stopping => false,
+                };
+            Pin::as_mut(&mut connection).graceful_shutdown();
+            let goodbye = Instant::now() + GOODBYE;
+            tokio::select! {
+                outcome = connection => log_failure(outcome),
+                () = async { sleep_until(goodbye).await; activity.idle_since_before(GOODBYE).await }, if is_idle => {}
+            }
+        });
+        stall::unless_stalled(self.timeouts.send, lifetime).await;
+    }
+}
+
+fn log_failure(outcome: Result<(), Box<dyn std::error::Error + Send + Sync>>) {
+    if let Err(error) = outcome {
+        tracing::debug!("a connection failed: {error}");
+    }
+}
+
+/// Whether a connection has requests under way.
+struct Activity {
+    timeouts: Timeouts,
+    opened: Instant,
+    /// How many there are, and when one last ended.
+    requests: Mutex<(usize, Option<Instant>)>,
+}
+
+impl Activity {
+    fn new(timeouts: Timeouts) -> Self {
+        Self { timeouts, opened: Instant::now(), requests: Mutex::default() }
+    }
+
+    async fn idle_too_long(&self) {
+        sleep_until(self.opened + self.timeouts.header.min(self.timeouts.idle)).await;
+        self.idle_since_before(self.timeouts.idle).await;
+    }
+
+    /// Completes once no request has been under way for `span`, or if there never was one.
+    async fn idle_since_before(&self, span: Duration) {
+        loop {
+            let now = Instant::now();
+            let look_again = match *self.requests.lock() {
+                (0, None) => return,
+                (0, Some(ended)) if ended + span <= now => return,
+                (0, Some(ended)) => ended + span,
+                _ => now + span,
+            };
+            sleep_until(look_again).await;
+        }
+    }
+}
+
+/// Counts a request as under way until its response has been sent.
+struct Busy(Arc<Activity>);
+
+impl Busy {
+    fn new(activity: &Arc<Activity>) -> Self {
+        activity.requests.lock().0 += 1;
+        Self(activity.clone())
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        let mut requests = self.0.requests.lock();
+        *requests = (requests.0 - 1, Some(Instant::now()));
+    }
+}

@@ -1,0 +1,123 @@
+//! The life of the process: open the store, listen, serve, and stop in order.
+
+mod connection;
+mod listener;
+mod stall;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytesize::ByteSize;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
+
+pub use self::connection::Timeouts;
+use self::listener::Listener;
+use crate::http::{self, Api};
+use crate::protocol::Timestamp;
+use crate::store::disk::{Layout, OsFileSystem};
+use crate::store::{self, Limits, Store};
+
+/// How long requests under way may take once the server is told to stop, and then the last checkpoint.
+/// Together they stay under five seconds.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+const SAVE_TIMEOUT: Duration = Duration::from_millis(2500);
+
+pub struct Config {
+    pub host: String,
+    pub port: u16,
+    /// Whether other machines may reach the server.
+    pub may_be_exposed: bool,
+    pub data_dir: Option<PathBuf>,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    pub http: http::Settings,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot listen on {address}: {cause}; choose another --host or --port")]
+    Listen { address: String, cause: io::Error },
+    #[error(
+        "--host {0} would let anybody on the network read, write and delete; add --allow-anonymous if that is intended"
+    )]
+    Exposed(String),
+    #[error("cannot open the data directory {path:?}: {cause}")]
+    DataDirectory { path: PathBuf, cause: String },
+    #[error("stopping failed, and the next start will recover from the log: {0}")]
+    Close(store::Error),
+    #[error("cannot start: {0}")]
+    Runtime(#[from] io::Error),
+}
+
+/// Serves until SIGTERM or SIGINT.
+pub fn run(config: Config) -> Result<(), Error> {
+    let runtime = runtime()?;
+    let outcome = runtime.block_on(serve(config));
+    runtime.shutdown_background();
+    outcome
+}
+
+/// On one core, a scheduler that hands work between threads only costs.
+fn runtime() -> io::Result<Runtime> {
+    let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+    if has_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() }.enable_all().build()
+}
+
+async fn serve(config: Config) -> Result<(), Error> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    raise_descriptor_limit();
+    let listener = Listener::bind(&config).await?;
+    let store = open_store(&config)?;
+    tracing::info!("serving streams at http://{}{}/", listener.address(), config.http.root);
+
+    let api = Api::new(config.http, store.clone());
+    let connections = listener.serve(api, config.timeouts);
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+
+    tracing::info!("stopping");
+    store.end_live_reads();
+    connections.close(DRAIN_TIMEOUT).await;
+    timeout(SAVE_TIMEOUT, store.close())
+        .await
+        .unwrap_or_else(|_| {
+            tracing::warn!("the last checkpoint takes too long; the next start will recover from the log");
+            Ok(())
+        })
+        .map_err(Error::Close)
+}
+
+/// Every connection takes a descriptor, and the usual soft limit is only 1,024.
+fn raise_descriptor_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::debug!("the limit on open files stays as it is: {error}");
+    }
+}
+
+fn open_store(config: &Config) -> Result<Arc<Store>, Error> {
+    let Some(path) = &config.data_dir else {
+        let limit = ByteSize(config.limits.memory as u64);
+        tracing::warn!(
+            "streams are held in memory, up to {limit}, and are lost when the server stops; --data-dir DIR keeps them"
+        );
+        return Ok(Store::in_memory(config.limits, Box::new(now)));
+    };
+    let failure = |cause: String| Error::DataDirectory { path: path.clone(), cause };
+    let files = OsFileSystem::create(path).map_err(|error| failure(error.to_string()))?;
+    let store = Store::on_disk(Arc::new(files), Layout::random(), config.limits, Box::new(now));
+    let store = store.map_err(|error| failure(error.to_string()))?;
+    tracing::info!("streams are kept in {path:?}");
+    Ok(store)
+}
+
+fn now() -> Timestamp {
+    Timestamp(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)
+}

@@ -1,0 +1,3 @@
+import { conform } from "./conformance.js";
+
+conform((directory) => ["--data-dir", directory]);
