@@ -7,6 +7,8 @@
 //! - `store` holds the streams, in memory or on a disk;
 //! - `protocol` has the rules, free of I/O.
 
+#![forbid(unsafe_code)]
+
 mod cli;
 mod http;
 mod protocol;

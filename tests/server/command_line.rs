@@ -1,0 +1,58 @@
+use crate::support::*;
+
+#[test]
+fn a_bad_flag_gets_one_line() {
+    let mistakes: [(&[&str], &str); 8] = [
+        (&["--prot", "1"], "--port"),
+        (&["--port", "70000"], "65535"),
+        (&["--long-poll-timeout", "30"], "500ms"),
+        (&["--max-append", "2GiB"], "1GiB"),
+        (&["--cache-size", "lots"], "4MiB"),
+        (&["--stream-root", "v1/{x}"], "/v1/stream"),
+        (&["--ttl-mode", "rolling"], "sliding"),
+        (&["--port", "0", "--data-dir", "/dev/null"], "data directory"),
+    ];
+    for (arguments, hint) in mistakes {
+        let line = refusal_to_start(arguments);
+        assert!(line.contains(hint), "{line}");
+    }
+}
+
+#[test]
+fn a_busy_port_gets_one_line() {
+    let server = Server::start(&[]);
+    let port = server.address().rsplit(':').next().unwrap();
+    assert!(refusal_to_start(&["--port", port]).contains("in use"));
+}
+
+#[test]
+fn a_locked_directory_gets_one_line() {
+    let data = DataDir::new();
+    let _server = Server::on_disk(&data, &[]);
+    assert!(refusal_to_start(&["--port", "0", "--data-dir", data.as_str()]).contains("another process"));
+    assert!(refusal_to_start(&["check", "--data-dir", data.as_str()]).contains("another process"));
+}
+
+#[test]
+fn the_memory_store_says_that_it_is_one() {
+    let log = Server::start(&[]).log();
+    assert!(log.contains("held in memory") && log.contains("--data-dir"), "{log}");
+}
+
+#[test]
+fn every_flag_has_a_variable() {
+    let help = String::from_utf8(run(&["--help"]).stdout).unwrap();
+    let flags: Vec<&str> = help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next()).collect();
+    assert!(flags.len() > 10);
+    for flag in flags {
+        assert!(help.contains(&format!("DS_{}", flag.to_uppercase().replace('-', "_"))), "{flag}");
+    }
+}
+
+#[tokio::test]
+async fn streams_can_live_at_bare_paths() {
+    let server = Server::spawn(binary().env("DS_STREAM_ROOT", "/"), None);
+    server.put("/chat/1", TEXT).body("x").await.is(201);
+    server.call("PUT", "/chat/2").header("stream-forked-from", "/chat/1").await.is(201);
+    assert_eq!(server.read("/chat/2").await, "x");
+}

@@ -1,0 +1,90 @@
+use futures_util::{StreamExt, stream};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn producers_are_remembered_across_a_kill() {
+    let data = DataDir::new();
+    let server = Server::on_disk(&data, &[]);
+    server.create("s", TEXT).await;
+    for seq in 0..=5 {
+        server.post("s", TEXT, seq.to_string()).producer(0, seq).await.is(200);
+    }
+    server.kill();
+    let server = Server::on_disk(&data, &[]);
+    server.post("s", TEXT, "5").producer(0, 5).await.is(204);
+    server.post("s", TEXT, "6").producer(0, 6).await.is(200);
+    assert_eq!(server.read("s").await, "0123456");
+}
+
+#[tokio::test]
+async fn data_that_spans_log_files_survives_two_restarts() {
+    let (data, bytes) = (DataDir::new(), noise(1, 10 << 20));
+    let mut server = Server::on_disk(&data, &[]);
+    server.create("s", BINARY).await;
+    for piece in bytes.chunks(700_000) {
+        server.append("s", BINARY, piece.to_vec()).await;
+    }
+    for _ in 0..2 {
+        server.kill();
+        server = Server::on_disk(&data, &[]);
+        assert!(server.get("s").await.body == bytes);
+    }
+}
+
+#[tokio::test]
+async fn deletes_closes_and_trims_survive_a_kill() {
+    let data = DataDir::new();
+    let server = Server::on_disk(&data, &[]);
+    for name in ["deleted", "closed", "trimmed"] {
+        server.put(name, TEXT).body("x").await.is(201);
+    }
+    server.stop();
+    let server = Server::on_disk(&data, &[]);
+    server.close("closed").await;
+    server.call("PATCH", "trimmed").header("stream-trim-before", "now").await.is(204);
+    server.delete("deleted").await;
+    server.kill();
+    let server = Server::on_disk(&data, &[]);
+    server.head("deleted").await.is(404);
+    server.post("closed", TEXT, "y").await.is(409);
+    assert_eq!(server.read("trimmed").await, "");
+}
+
+#[tokio::test]
+async fn after_a_failed_sync_nothing_is_acknowledged_until_a_restart() {
+    let data = DataDir::new();
+    let (server, faults) = SyncFaults::start(&data);
+    server.create("s", TEXT).await;
+    server.post("s", TEXT, "0").producer(0, 0).await.is(200);
+    faults.set("fail", true);
+    for _ in 0..3 {
+        server.post("s", TEXT, "1").producer(0, 1).await.is_error(500, "STORAGE_FAILED", "restart");
+    }
+    assert_eq!(faults.failures(), 1);
+    faults.set("fail", false);
+    server.post("s", TEXT, "1").producer(0, 1).await.is(500);
+    server.put("t", TEXT).await.is(500);
+    assert_eq!(server.read("s").await, "0");
+
+    server.kill();
+    let server = Server::on_disk(&data, &[]);
+    assert!(matches!(server.post("s", TEXT, "1").producer(0, 1).await.status, 200 | 204));
+    assert_eq!(server.read("s").await, "01");
+}
+
+#[tokio::test]
+async fn five_thousand_streams_work_with_256_descriptors() {
+    let data = DataDir::new();
+    let names = || stream::iter(0..5000).map(|number| format!("s{number}"));
+    let server = Server::with_descriptor_limit(256, &data, &["--cache-size", "1MiB"]);
+    names().for_each_concurrent(32, async |name| drop(server.put(&name, TEXT).body(name.clone()).await.is(201))).await;
+    server.kill();
+
+    let server = Server::with_descriptor_limit(256, &data, &["--cache-size", "1MiB"]);
+    let append_and_read = async |name: String| {
+        server.append(&name, TEXT, "!").await;
+        assert_eq!(server.read(&name).await, format!("{name}!"));
+    };
+    names().for_each_concurrent(32, append_and_read).await;
+}

@@ -1,0 +1,20 @@
+//! Behaviour of the real binary, over real sockets.
+
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod backup;
+mod browsers;
+mod caching;
+mod command_line;
+mod concurrency;
+mod crashes;
+mod damage;
+mod expiry;
+mod fixture;
+mod input;
+mod json;
+mod paging;
+mod retention;
+mod space;
+mod sse;
+mod support;

@@ -1,0 +1,71 @@
+use crate::support::*;
+
+fn trim(server: &Server, name: &str, before: &str) -> Call {
+    server.call("PATCH", name).header("stream-trim-before", before)
+}
+
+async fn starts_at(server: &Server, offset: &str) {
+    eventually("retention trimmed", async || server.head("s").await.header("stream-earliest-offset") == Some(offset))
+        .await;
+}
+
+#[tokio::test]
+async fn a_trim_moves_the_start_and_says_where_it_is() {
+    for server in each_store(&[]) {
+        let start = server.create("s", JSON).await;
+        let cut = server.append("s", JSON, "[1,2]").await;
+        server.append("s", JSON, "3").await;
+        let replies = [
+            trim(&server, "s", &cut).await.is(204),
+            trim(&server, "s", &start).await.is(204),
+            server.head("s").await.is(200),
+            server.get("s?offset=-1").await.is(200),
+            server.get(&format!("s?offset={start}")).await.is_error(410, "OFFSET_TRIMMED", &cut),
+            server.get(&format!("s?offset={start}&live=long-poll")).await.is(410),
+            server.get(&format!("s?offset={start}&live=sse")).await.is(410),
+        ];
+        assert!(replies.iter().all(|reply| reply.header("stream-earliest-offset") == Some(&cut)));
+        assert_eq!(server.read("s").await, "[3]");
+        assert_eq!(server.tail("s", "-1").await.data().await, "[3]");
+        server.call("PATCH", "s").await.is_error(400, "INVALID_HEADER", "stream-trim-before");
+    }
+}
+
+#[tokio::test]
+async fn retention_by_size_keeps_at_least_that_much_in_whole_appends() {
+    for server in each_store(&[]) {
+        server.put("s", TEXT).header("stream-retention-bytes", "6").await.is(201);
+        let cut = server.append("s", TEXT, "aaaa").await;
+        server.append("s", TEXT, "bbbb").await;
+        server.append("s", TEXT, "cccc").await;
+        starts_at(&server, &cut).await;
+        assert_eq!(server.read("s").await, "bbbbcccc");
+        server.put("s", TEXT).await.is_error(409, "STREAM_EXISTS", "retention");
+    }
+}
+
+#[tokio::test]
+async fn retention_by_age_empties_a_stream_that_lives_on() {
+    for server in each_store(&[]) {
+        let tail = server.put("s", TEXT).header("stream-retention-seconds", "1").body("old").await.is(201).next();
+        starts_at(&server, &tail).await;
+        assert_eq!(server.read("s").await, "");
+        assert_eq!(server.append("s", TEXT, "new").await, moved(&tail, 3));
+    }
+}
+
+#[tokio::test]
+async fn trimming_and_deleting_a_source_takes_nothing_from_its_fork() {
+    let (data, inherited) = (DataDir::new(), noise(1, 1 << 20));
+    for server in [Server::start(&[]), Server::on_disk(&data, &[])] {
+        server.put("s", BINARY).body(inherited.clone()).await.is(201);
+        server.fork("f", "s").await.is(201);
+        server.append("s", BINARY, noise(2, 1 << 20)).await;
+        trim(&server, "s", "now").await.is(204);
+        assert!(server.get("f").await.body == inherited);
+        server.delete("s").await;
+        assert!(server.get("f").await.body == inherited);
+        server.stop();
+    }
+    assert!(Server::on_disk(&data, &[]).get("f").await.body == inherited);
+}

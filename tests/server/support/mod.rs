@@ -1,0 +1,54 @@
+//! Starting servers, talking to them, and waiting for conditions.
+
+mod call;
+mod events;
+mod files;
+mod process;
+
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+pub use self::call::Call;
+pub use self::events::Events;
+pub use self::files::{DataDir, SyncFaults};
+pub use self::process::{Server, binary, refusal_to_start, run};
+
+pub const TEXT: &str = "text/plain";
+pub const JSON: &str = "application/json";
+pub const BINARY: &str = "application/octet-stream";
+
+/// Only reached when a test fails.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !holds().await {
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    timeout(PATIENCE, wait).await.unwrap_or_else(|_| panic!("it never happened that {what}"));
+}
+
+/// A server on each store. The last keeps nothing in memory, so it reads from segments.
+pub fn each_store(flags: &[&str]) -> impl Iterator<Item = Server> {
+    let tiny_cache = [flags, &["--cache-size", "1"]].concat();
+    (0..3).map(move |store| match store {
+        0 => Server::start(flags),
+        1 => Server::on_disk(&DataDir::new(), flags),
+        _ => Server::on_disk(&DataDir::new(), &tiny_cache),
+    })
+}
+
+/// Bytes that are the same for the same seed.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// The offset of another position in the same stream.
+pub fn moved(offset: &str, by: i64) -> String {
+    let (id, position) = offset.split_once('_').unwrap();
+    format!("{id}_{:016}", position.parse::<i64>().unwrap() + by)
+}

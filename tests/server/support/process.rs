@@ -1,0 +1,122 @@
+//! The binary as a child process.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::{Arc, Mutex, mpsc};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{DataDir, PATIENCE, eventually};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_durable-streams");
+
+/// The binary, deaf to the `DS_` variables of whoever runs the tests.
+pub fn binary() -> Command {
+    let mut command = Command::new(BINARY);
+    command.env_clear();
+    command
+}
+
+pub fn run(arguments: &[&str]) -> Output {
+    binary().args(arguments).output().unwrap()
+}
+
+/// The one line with which the binary refuses these arguments.
+pub fn refusal_to_start(arguments: &[&str]) -> String {
+    let mut child = binary().args(arguments).stderr(Stdio::piped()).spawn().unwrap();
+    let lines = BufReader::new(child.stderr.take().unwrap()).lines().map(Result::unwrap);
+    let stop_if_serving = |line: &String| {
+        if line.contains("serving streams") {
+            child.kill().unwrap();
+        }
+    };
+    let lines: Vec<String> = lines.inspect(stop_if_serving).collect();
+    assert!(matches!(child.wait().unwrap().code(), Some(1 | 2)), "{lines:?}");
+    assert!(lines.len() == 1 && lines[0].starts_with("error: "), "{lines:?}");
+    lines.concat()
+}
+
+pub struct Server {
+    child: Child,
+    log: Arc<Mutex<String>>,
+    /// Such as `http://127.0.0.1:4437`.
+    pub origin: String,
+    pub client: reqwest::Client,
+    _data: Option<DataDir>,
+}
+
+impl Server {
+    pub fn start(flags: &[&str]) -> Self {
+        Self::spawn(binary().args(flags), None)
+    }
+
+    pub fn on_disk(data: &DataDir, flags: &[&str]) -> Self {
+        Self::spawn(binary().args(flags), Some(data))
+    }
+
+    pub fn with_descriptor_limit(limit: u32, data: &DataDir, flags: &[&str]) -> Self {
+        let script = format!("ulimit -n {limit} && exec \"$@\"");
+        Self::spawn(Command::new("/bin/sh").env_clear().args(["-c", &script, "sh", BINARY]).args(flags), Some(data))
+    }
+
+    pub fn spawn(command: &mut Command, data: Option<&DataDir>) -> Self {
+        command.args(["--port", "0"]).args(data.iter().flat_map(|data| ["--data-dir", data.as_str()]));
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+        let lines = BufReader::new(child.stderr.take().unwrap()).lines().map(Result::unwrap);
+        let (log, (announce, announced)) = (Arc::new(Mutex::new(String::new())), mpsc::channel());
+        let written = log.clone();
+        std::thread::spawn(move || {
+            for line in lines {
+                written.lock().unwrap().extend([&line, "\n"]);
+                if let Some((_, url)) = line.split_once("serving streams at ") {
+                    announce.send(url.split('/').take(3).collect::<Vec<_>>().join("/")).unwrap();
+                }
+            }
+        });
+        let client = reqwest::Client::builder().no_proxy().timeout(PATIENCE).build().unwrap();
+        let mut server = Self { child, log, origin: String::new(), client, _data: data.cloned() };
+        server.origin = announced.recv_timeout(PATIENCE).unwrap_or_else(|_| panic!("no start: {}", server.log()));
+        server
+    }
+
+    pub fn address(&self) -> &str {
+        self.origin.rsplit('/').next().unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    pub async fn logs(&self, text: &str) {
+        eventually(&format!("the log said {text:?}"), async || self.log().contains(text)).await;
+    }
+
+    /// `kill -9`.
+    pub fn kill(self) {}
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn wait(mut self) -> ExitStatus {
+        self.child.wait().unwrap()
+    }
+
+    /// An orderly stop, which checkpoints everything.
+    pub fn stop(self) {
+        self.signal(Signal::TERM);
+        assert!(self.wait().success());
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+        if std::thread::panicking() {
+            eprintln!("the server's log:\n{}", self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}
