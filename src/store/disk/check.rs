@@ -110,8 +110,13 @@ impl StreamCheck<'_> {
         {
             self.report.add(format!("stream {name}: its source {source} is missing"));
         }
-        let mut intact: Vec<Range<Position>> = state.unneeded().into();
-        intact.push(0..config.own_start());
+        let (mut intact, mut needed_to): (Vec<Range<Position>>, _) = (Vec::new(), config.own_start());
+        intact.push(0..needed_to);
+        // What nobody needs cannot be missed.
+        for needed in state.needed() {
+            intact.push(needed_to..needed.start);
+            needed_to = needed_to.max(needed.end);
+        }
         let mut reader = SegmentReader::new(self.directory);
         for run in index.runs(config.id, 0..Position::MAX)? {
             let Some((is_intact, used)) = self.found.get_mut(&run.segment) else {

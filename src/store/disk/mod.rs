@@ -32,6 +32,8 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::oneshot;
 
 pub use self::backup::backup;
+#[cfg(test)]
+pub use self::check::Report;
 pub use self::check::check;
 pub use self::checkpoint::{Checkpoint, StreamUpdate};
 pub use self::compaction::Effort;

@@ -3,6 +3,9 @@
 //! redb checks its own checksums only when it repairs, and trusts the pages that it reads in between. So
 //! each of its pages is stored behind a CRC-32 of its number and bytes. redb's header fits in the first
 //! sector together with that checksum, so a crash leaves both old or both new.
+//!
+//! Some of redb's own commits write the header along with the pages, and count on spotting torn ones later.
+//! Here those would pass for damage, so the header is held back until the pages before it are synced.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -20,6 +23,7 @@ pub struct Pages {
     file: Handle,
     /// If present, this takes the writes. redb writes even to open a file that it only reads.
     scratch: Option<Mutex<Scratch>>,
+    held_header: Mutex<Option<Vec<u8>>>,
 }
 
 struct Scratch {
@@ -30,13 +34,14 @@ struct Scratch {
 impl Pages {
     pub fn new(file: Handle, writable: bool) -> Result<Self, DiskError> {
         let scratch = Scratch { len: logical_len(&file)?, pages: HashMap::new() };
-        Ok(Self { file, scratch: (!writable).then(|| Mutex::new(scratch)) })
+        Ok(Self { file, scratch: (!writable).then(|| Mutex::new(scratch)), held_header: Mutex::default() })
     }
 
     fn read_page(&self, number: u64, out: &mut [u8]) -> Result<(), DiskError> {
         let in_scratch = self.scratch.as_ref().and_then(|scratch| scratch.lock().pages.get(&number).cloned());
+        let held = if number == 0 { self.held_header.lock().clone() } else { None };
         let mut stored = [0; STORED_BYTES];
-        match in_scratch {
+        match in_scratch.or(held) {
             Some(page) => stored.copy_from_slice(&page),
             None => self.file.read_into(number * STORED_BYTES as u64, &mut stored)?,
         }
@@ -70,6 +75,7 @@ impl StorageBackend for Pages {
         }
         match &self.scratch {
             Some(scratch) => scratch.lock().pages.extend((first..).zip(stored.chunks(STORED_BYTES).map(Vec::from))),
+            None if first == 0 => *self.held_header.lock() = Some(stored),
             None => self.file.write(first * STORED_BYTES as u64, &stored)?,
         }
         Ok(())
@@ -84,7 +90,15 @@ impl StorageBackend for Pages {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(if self.scratch.is_some() { Ok(()) } else { self.file.sync() }?)
+        if self.scratch.is_some() {
+            return Ok(());
+        }
+        self.file.sync()?;
+        if let Some(header) = self.held_header.lock().take() {
+            self.file.write(0, &header)?;
+            self.file.sync()?;
+        }
+        Ok(())
     }
 }
 

@@ -1,0 +1,140 @@
+//! A client with streams of its own, which holds the disk store to what the memory store does.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tokio::time::sleep;
+
+use super::operation::{Operation, Snapshot, names};
+use super::process::Process;
+use crate::protocol::{Name, View};
+use crate::store::disk::DiskError;
+use crate::store::{Error, Store};
+
+pub struct Server {
+    pub store: Arc<Store>,
+    pub process: Process,
+    /// Whether the disk has been full during this run.
+    pub was_full: bool,
+}
+
+impl Server {
+    /// Checks that a fault explains an error, and says whether it is a clean refusal for lack of room.
+    fn excuse(&self, error: &Error) -> bool {
+        let lacks_room = matches!(error, Error::Disk(DiskError::Full { .. }) | Error::Overloaded);
+        assert!(self.process.is_stricken() || (lacks_room && self.was_full), "no fault explains: {error}");
+        lacks_room
+    }
+}
+
+pub struct Client {
+    number: usize,
+    rng: Rng,
+    mirror: Arc<Store>,
+    /// An operation that got no answer, and whether a reader has seen its effect.
+    in_doubt: Option<(Operation, bool)>,
+    pub acknowledged: u32,
+}
+
+impl Client {
+    pub fn new(number: usize, rng: Rng, mirror: Arc<Store>) -> Self {
+        Self { number, rng, mirror, in_doubt: None, acknowledged: 0 }
+    }
+
+    pub async fn work(&mut self, server: &Server, operations: u32) {
+        for _ in 0..operations {
+            if self.in_doubt.is_some() || server.process.has_crashed() {
+                return;
+            }
+            let operation = Operation::random(&mut self.rng, self.number, &self.mirror).await;
+            self.perform(server, operation).await;
+        }
+    }
+
+    pub async fn delete_all(&mut self, server: &Server) {
+        for name in names(self.number) {
+            self.perform(server, Operation::delete(name)).await;
+        }
+    }
+
+    async fn perform(&mut self, server: &Server, operation: Operation) {
+        let pause = Duration::from_millis(self.rng.u64(..4));
+        let glimpse = async {
+            sleep(pause).await;
+            extent(&server.store, &operation.name).await
+        };
+        let (answer, glimpsed) = tokio::join!(biased; operation.run(&server.store), glimpse);
+        match answer {
+            Ok(answer) => {
+                assert_eq!(answer, operation.run(&self.mirror).await.unwrap(), "{}", operation.name);
+                self.acknowledged += 1;
+            }
+            Err(error) if server.excuse(&error) => {}
+            Err(_) => {
+                let was_seen = glimpsed.is_ok() && glimpsed != extent(&self.mirror, &operation.name).await;
+                self.in_doubt = Some((operation, was_seen));
+            }
+        }
+    }
+
+    /// Compares every stream. An operation in doubt must have happened whole or not at all.
+    pub async fn compare(&mut self, server: &Server) {
+        let found = match self.snapshots(&server.store).await {
+            Ok(found) => found,
+            Err(error) => {
+                server.excuse(&error);
+                return;
+            }
+        };
+        let mut differing = self.first_difference(&found).await;
+        if let Some((operation, was_seen)) = self.in_doubt.take()
+            && (was_seen || differing.is_some())
+        {
+            operation.run(&self.mirror).await.unwrap();
+            differing = self.first_difference(&found).await;
+        }
+        assert!(differing.is_none(), "the stores differ in {differing:?}");
+    }
+
+    /// Once both sweepers have caught up, even retention has done the same in both.
+    pub async fn compare_starts(&self, server: &Server) {
+        for name in names(self.number) {
+            let earliest =
+                async |store| Snapshot::take(store, &name).await.unwrap().map(|stream| stream.state.view.earliest);
+            assert_eq!(earliest(&server.store).await, earliest(&self.mirror).await, "{name}");
+        }
+    }
+
+    pub fn is_sure(&self) -> bool {
+        self.in_doubt.is_none()
+    }
+
+    async fn snapshots(&self, store: &Arc<Store>) -> Result<Vec<Option<Snapshot>>, Error> {
+        let mut snapshots = Vec::new();
+        for name in names(self.number) {
+            snapshots.push(Snapshot::take(store, &name).await?);
+        }
+        Ok(snapshots)
+    }
+
+    async fn first_difference(&self, found: &[Option<Snapshot>]) -> Option<(Name, [Option<View>; 2])> {
+        let expected = self.snapshots(&self.mirror).await.unwrap();
+        let agree = |pair: [&Option<Snapshot>; 2]| match pair {
+            [Some(found), Some(expected)] => found.agrees_with(expected),
+            [found, expected] => found == expected,
+        };
+        let pairs = found.iter().zip(&expected).map(<[_; 2]>::from);
+        let (name, pair) = names(self.number).zip(pairs).find(|(_, pair)| !agree(*pair))?;
+        Some((name, pair.map(|snapshot| snapshot.as_ref().map(|snapshot| snapshot.state.view))))
+    }
+}
+
+/// What a reader sees of a stream: its tail and whether it is closed, if it exists.
+async fn extent(store: &Arc<Store>, name: &Name) -> Result<Option<(u64, bool)>, Error> {
+    match store.open(name).await.and_then(|reader| Ok(reader.view().live()?)) {
+        Ok(view) => Ok(Some((view.tail, view.closed))),
+        Err(Error::Refused(_)) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
