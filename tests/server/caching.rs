@@ -8,7 +8,7 @@ async fn a_recreated_stream_honours_neither_old_etags_nor_old_offsets() {
         server.delete("s").await;
         server.put("s", TEXT).body("new").await.is(201);
         assert_eq!(server.get("s").header("if-none-match", old.header("etag").unwrap()).await.is(200).text(), "new");
-        server.get(&format!("s?offset={}", old.next())).await.is_error(410, "OFFSET_OF_EARLIER_STREAM", "-1");
+        server.get(&format!("s?offset={}", old.next())).await.fails(410, "OFFSET_OF_EARLIER_STREAM", "-1");
     }
 }
 
@@ -19,7 +19,7 @@ async fn an_offset_from_before_a_restart_of_the_memory_store_is_gone() {
     server.create("s", TEXT).await;
     server.get(&format!("s?offset={old}")).await.is(410);
     let later = server.create("later", TEXT).await;
-    server.get(&format!("s?offset={later}")).await.is_error(400, "INVALID_OFFSET", "later stream");
+    server.get(&format!("s?offset={later}")).await.fails(400, "INVALID_OFFSET", "later stream");
 }
 
 #[tokio::test]

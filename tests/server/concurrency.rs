@@ -32,9 +32,9 @@ async fn a_gap_that_never_closes_is_refused() {
     let server = Server::start(&[]);
     server.create("s", TEXT).await;
     server.post("s", TEXT, "0").producer(0, 0).await.is(200);
-    let gap = server.post("s", TEXT, "2").producer(0, 2).await.is_error(409, "SEQUENCE_GAP", "1 must come first");
+    let gap = server.post("s", TEXT, "2").producer(0, 2).await.fails(409, "SEQUENCE_GAP", "1 must come first");
     assert_eq!(gap.header("producer-expected-seq"), Some("1"));
-    server.post("s", TEXT, "1").producer(1, 1).await.is_error(400, "EPOCH_MUST_START_AT_ZERO", "Producer-Seq 0");
+    server.post("s", TEXT, "1").producer(1, 1).await.fails(400, "EPOCH_MUST_START_AT_ZERO", "Producer-Seq 0");
     assert_eq!(server.read("s").await, "0");
 }
 

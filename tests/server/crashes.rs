@@ -59,7 +59,7 @@ async fn after_a_failed_sync_nothing_is_acknowledged_until_a_restart() {
     server.post("s", TEXT, "0").producer(0, 0).await.is(200);
     faults.set("fail", true);
     for _ in 0..3 {
-        server.post("s", TEXT, "1").producer(0, 1).await.is_error(500, "STORAGE_FAILED", "restart");
+        server.post("s", TEXT, "1").producer(0, 1).await.fails(500, "STORAGE_FAILED", "restart");
     }
     assert_eq!(faults.failures(), 1);
     faults.set("fail", false);

@@ -74,7 +74,7 @@ async fn a_damaged_segment_fails_only_the_reads_that_need_it() {
     );
 
     let server = Server::on_disk(&data, &[]);
-    server.get("harmed-stream").await.is_error(500, "STORAGE_DAMAGED", &file);
+    server.get("harmed-stream").await.fails(500, "STORAGE_DAMAGED", &file);
     server.logs(&file).await;
     assert_eq!(server.read("spared").await, "intact");
 }
@@ -86,7 +86,7 @@ async fn a_missing_segment_is_an_error_and_not_an_empty_stream() {
     assert!(!data.check().0);
     let server = Server::on_disk(&data, &[]);
     for mode in ["", "&live=long-poll", "&live=sse"] {
-        server.get(&format!("spared?offset=-1{mode}")).await.is_error(500, "STORAGE_DAMAGED", "missing");
+        server.get(&format!("spared?offset=-1{mode}")).await.fails(500, "STORAGE_DAMAGED", "missing");
     }
 }
 
@@ -99,7 +99,7 @@ async fn a_damaged_index_is_an_error_and_not_a_missing_stream() {
     };
     assert_eq!(data.harm("", b"harmed-stream", everywhere), "index");
     assert!(matches!(data.check(), (false, report) if report.contains("index")));
-    Server::on_disk(&data, &[]).get("harmed-stream").await.is_error(500, "STORAGE_DAMAGED", "index");
+    Server::on_disk(&data, &[]).get("harmed-stream").await.fails(500, "STORAGE_DAMAGED", "index");
 }
 
 #[tokio::test]

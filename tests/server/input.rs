@@ -36,9 +36,9 @@ async fn bad_headers_are_refused_by_name_and_create_nothing() {
         ("content-type", "text/plain, application/json"),
     ];
     for (name, value) in refused {
-        server.call("PUT", "s").header(name, value).await.is_error(400, "INVALID_HEADER", name);
+        server.call("PUT", "s").header(name, value).await.fails(400, "INVALID_HEADER", name);
     }
-    server.put("s", "json").await.is_error(400, "INVALID_CONTENT_TYPE", "text/plain");
+    server.put("s", "json").await.fails(400, "INVALID_CONTENT_TYPE", "text/plain");
     server.head("s").await.is(404);
 }
 
@@ -53,7 +53,7 @@ async fn repeated_headers_count_once_if_they_agree() {
         .is(201);
     let head = server.head("s").await;
     assert_eq!((head.header("content-type"), head.header("stream-ttl")), (Some(TEXT), Some("600")));
-    server.post("s", TEXT, "x").header("stream-seq", "1").header("stream-seq", "2").await.is_error(
+    server.post("s", TEXT, "x").header("stream-seq", "1").header("stream-seq", "2").await.fails(
         400,
         "INVALID_HEADER",
         "stream-seq",
@@ -88,10 +88,10 @@ async fn names_that_could_mean_another_stream_are_refused() {
         (&long, "1024"),
     ];
     for (path, cause) in refused {
-        server.raw(format!("PUT /v1/stream/{path} HTTP/1.1\r\n\r\n")).await.is_error(400, "INVALID_NAME", cause);
+        server.raw(format!("PUT /v1/stream/{path} HTTP/1.1\r\n\r\n")).await.fails(400, "INVALID_NAME", cause);
     }
-    server.get("/elsewhere").await.is_error(404, "UNKNOWN_PATH", "/v1/stream/NAME");
-    server.call("TRACE", "s").await.is_error(405, "METHOD_NOT_ALLOWED", "PUT");
+    server.get("/elsewhere").await.fails(404, "UNKNOWN_PATH", "/v1/stream/NAME");
+    server.call("TRACE", "s").await.fails(405, "METHOD_NOT_ALLOWED", "PUT");
 }
 
 #[tokio::test]
@@ -99,7 +99,7 @@ async fn a_query_that_would_be_misread_is_refused() {
     let server = Server::start(&[]);
     server.create("s", TEXT).await;
     for query in ["offset=-1&offset=now", "Offset=now", "offset=-1&amp;live=sse", "offset=-1&live=true", "live=sse"] {
-        server.get(&format!("s?{query}")).await.is_error(400, "INVALID_QUERY", "");
+        server.get(&format!("s?{query}")).await.fails(400, "INVALID_QUERY", "");
     }
     server.get("s?offset=%2D1&utm_source=x&cursor=abc").await.is(200);
 }
@@ -120,13 +120,13 @@ async fn compressed_bodies_are_stored_plain() {
     send("deflate", compress!(ZlibEncoder, b"b")).await.is(204);
     send("deflate", compress!(DeflateEncoder, b"c")).await.is(204);
     send("identity", b"d".into()).await.is(204);
-    send("gzip", compress!(GzEncoder, &[0; 2000])).await.is_error(413, "BODY_TOO_LARGE", "--max-append");
+    send("gzip", compress!(GzEncoder, &[0; 2000])).await.fails(413, "BODY_TOO_LARGE", "--max-append");
     for (coding, whole) in
         [("gzip", compress!(GzEncoder, &noise(0, 500))), ("deflate", compress!(DeflateEncoder, &noise(0, 500)))]
     {
-        send(coding, whole[..400].into()).await.is_error(400, "INVALID_BODY", "Content-Encoding");
+        send(coding, whole[..400].into()).await.fails(400, "INVALID_BODY", "Content-Encoding");
     }
-    send("br", b"x".into()).await.is_error(415, "UNSUPPORTED_ENCODING", "br");
+    send("br", b"x".into()).await.fails(415, "UNSUPPORTED_ENCODING", "br");
     assert_eq!(server.read("s").await, "abcd");
 }
 
@@ -135,7 +135,7 @@ async fn text_in_another_charset_is_not_mixed_into_a_stream() {
     let server = Server::start(&[]);
     server.create("s", TEXT).await;
     server.append("s", "text/plain; charset=ISO-8859-1", "ascii").await;
-    server.post("s", "text/plain; charset=ISO-8859-1", &b"caf\xE9"[..]).await.is_error(
+    server.post("s", "text/plain; charset=ISO-8859-1", &b"caf\xE9"[..]).await.fails(
         409,
         "CONTENT_TYPE_MISMATCH",
         "ISO-8859-1",

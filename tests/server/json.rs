@@ -28,14 +28,10 @@ async fn an_offset_inside_a_message_or_past_the_tail_is_refused() {
         // The first follows a comma, as the end of a message does.
         for (offset, cause) in [(moved(&start, 3), "inside a JSON message"), (moved(&tail, 1), "past the tail")] {
             for mode in ["", "&live=long-poll", "&live=sse"] {
-                server.get(&format!("s?offset={offset}{mode}")).await.is_error(400, "INVALID_OFFSET", cause);
+                server.get(&format!("s?offset={offset}{mode}")).await.fails(400, "INVALID_OFFSET", cause);
             }
-            server.fork("f", "s").header("stream-fork-offset", &offset).await.is_error(400, "INVALID_OFFSET", cause);
-            server.call("PATCH", "s").header("stream-trim-before", &offset).await.is_error(
-                400,
-                "INVALID_OFFSET",
-                cause,
-            );
+            server.fork("f", "s").header("stream-fork-offset", &offset).await.fails(400, "INVALID_OFFSET", cause);
+            server.call("PATCH", "s").header("stream-trim-before", &offset).await.fails(400, "INVALID_OFFSET", cause);
         }
     }
 }
@@ -63,7 +59,7 @@ async fn a_body_that_is_not_one_json_value_is_refused_by_name() {
         (b"\x1F\x8B\x08", "Content-Encoding"),
     ];
     for (body, cause) in bodies {
-        server.post("s", JSON, body).await.is_error(400, "INVALID_JSON", cause);
+        server.post("s", JSON, body).await.fails(400, "INVALID_JSON", cause);
     }
     assert_eq!(server.read("s").await, "[]");
 }

@@ -20,14 +20,14 @@ async fn a_trim_moves_the_start_and_says_where_it_is() {
             trim(&server, "s", &start).await.is(204),
             server.head("s").await.is(200),
             server.get("s?offset=-1").await.is(200),
-            server.get(&format!("s?offset={start}")).await.is_error(410, "OFFSET_TRIMMED", &cut),
+            server.get(&format!("s?offset={start}")).await.fails(410, "OFFSET_TRIMMED", &cut),
             server.get(&format!("s?offset={start}&live=long-poll")).await.is(410),
             server.get(&format!("s?offset={start}&live=sse")).await.is(410),
         ];
         assert!(replies.iter().all(|reply| reply.header("stream-earliest-offset") == Some(&cut)));
         assert_eq!(server.read("s").await, "[3]");
         assert_eq!(server.tail("s", "-1").await.data().await, "[3]");
-        server.call("PATCH", "s").await.is_error(400, "INVALID_HEADER", "stream-trim-before");
+        server.call("PATCH", "s").await.fails(400, "INVALID_HEADER", "stream-trim-before");
     }
 }
 
@@ -40,7 +40,7 @@ async fn retention_by_size_keeps_at_least_that_much_in_whole_appends() {
         server.append("s", TEXT, "cccc").await;
         starts_at(&server, &cut).await;
         assert_eq!(server.read("s").await, "bbbbcccc");
-        server.put("s", TEXT).await.is_error(409, "STREAM_EXISTS", "retention");
+        server.put("s", TEXT).await.fails(409, "STREAM_EXISTS", "retention");
     }
 }
 

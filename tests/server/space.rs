@@ -54,7 +54,7 @@ async fn a_full_memory_store_refuses_writes_until_something_goes() {
     let server = Server::start(&["--max-memory", "3MiB"]);
     let create = |name| server.put(name, BINARY).body(noise(1, 2 * MIB));
     create("deleted").await.is(201);
-    create("trimmed").await.is_error(507, "STORAGE_FULL", "--max-memory");
+    create("trimmed").await.fails(507, "STORAGE_FULL", "--max-memory");
     assert_eq!(server.get("deleted").await.body.len(), 2 * MIB);
     server.delete("deleted").await;
     create("trimmed").await.is(201);

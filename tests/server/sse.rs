@@ -59,7 +59,7 @@ async fn last_event_id_resumes_without_a_gap() {
     server.append("s", JSON, "2").await;
     let resume = |id: &str| server.get("s?offset=now&live=sse").header("last-event-id", id);
     assert_eq!(resume(&id).events().await.data().await, "[2]");
-    resume("7").await.is_error(400, "INVALID_HEADER", "last-event-id");
+    resume("7").await.fails(400, "INVALID_HEADER", "last-event-id");
 }
 
 #[tokio::test]
@@ -84,7 +84,7 @@ async fn deletion_ends_live_reads() {
     let mut events = server.tail("s", "-1").await;
     server.delete("s").await;
     assert!(events.rest().await.iter().all(|batch| !batch.closed));
-    poll.await.unwrap().is_error(404, "STREAM_NOT_FOUND", "deleted");
+    poll.await.unwrap().fails(404, "STREAM_NOT_FOUND", "deleted");
 }
 
 #[tokio::test]

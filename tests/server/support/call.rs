@@ -136,7 +136,7 @@ impl Reply {
 
     /// Checks for an error in the documented form, whose message has these words.
     #[track_caller]
-    pub fn is_error(self, status: u16, code: &str, words: &str) -> Self {
+    pub fn fails(self, status: u16, code: &str, words: &str) -> Self {
         let reply = self.is(status);
         let error: Value = serde_json::from_slice(&reply.body).unwrap();
         assert_eq!(error["error"], code, "{error}");

@@ -1,0 +1,38 @@
+//! The loads behind `docs/performance.md`: `cargo bench -- NAME...`, or all of them without a name.
+//!
+//! Each starts its own servers on loopback, checks what it reads back, and prints what it measured.
+
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod capacity;
+mod client;
+mod contention;
+mod scaling;
+mod server;
+
+const LOADS: [&str; 5] = ["million", "ten-gigabytes", "more-streams", "longer-stream", "readers"];
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let mut names: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    if names.is_empty() {
+        names = LOADS.map(String::from).into();
+    }
+    for name in names {
+        println!("{name}");
+        match name.as_str() {
+            "million" => capacity::million().await,
+            "ten-gigabytes" => capacity::ten_gigabytes().await,
+            "more-streams" => scaling::more_streams().await,
+            "longer-stream" => scaling::longer_stream().await,
+            "readers" => contention::readers().await,
+            _ => panic!("the loads are {LOADS:?}"),
+        }
+    }
+}
+
+/// The median, with the range beside it.
+fn spread(mut figures: Vec<f64>) -> String {
+    figures.sort_by(f64::total_cmp);
+    format!("{:.2} ({:.2} to {:.2})", figures[figures.len() / 2], figures[0], figures[figures.len() - 1])
+}
