@@ -4,11 +4,12 @@
 //!
 //! - `cli` reads the flags, and `server` listens, starts and stops;
 //! - `http` turns requests into calls on the store, and its answers into responses;
-//! - `store` holds the streams, in memory or on a disk;
+//! - `store` holds the streams, in memory or on a disk, and `access` says who may use them;
 //! - `protocol` has the rules, free of I/O.
 
 #![forbid(unsafe_code)]
 
+mod access;
 mod cli;
 mod http;
 mod protocol;

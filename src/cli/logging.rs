@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal};
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -10,9 +10,18 @@ use tracing_subscriber::prelude::*;
 #[derive(Args)]
 #[command(next_help_heading = "Logs")]
 pub struct Logging {
-    /// How much to log: error, warn, info or debug
+    /// How much to log: error, warn, info, or debug for every request
     #[arg(long, env = "DS_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     log_level: Level,
+    /// How to write each line
+    #[arg(long, env = "DS_LOG_FORMAT", value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Text,
+    Json,
 }
 
 impl Logging {
@@ -23,6 +32,10 @@ impl Logging {
             .with_default(self.log_level.min(Level::WARN));
         let lines =
             tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
-        tracing_subscriber::registry().with(filter).with(lines.with_ansi(io::stderr().is_terminal())).init();
+        let lines = match self.log_format {
+            Format::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
+            Format::Json => lines.json().flatten_event(true).boxed(),
+        };
+        tracing_subscriber::registry().with(filter).with(lines).init();
     }
 }

@@ -1,8 +1,12 @@
-//! The command line: the server's flags, and the commands that look after a data directory.
+//! The command line: the server's flags, and the commands that go with it.
 
+mod access;
+mod health;
 mod logging;
 mod maintenance;
+mod secrets;
 mod serve;
+mod token;
 mod values;
 
 use std::error::Error;
@@ -16,6 +20,8 @@ const EXAMPLES: &str = "\
 Examples:
   durable-streams                          Serve from memory, on 127.0.0.1:4437
   durable-streams --data-dir data          Keep streams on disk
+  durable-streams --host 0.0.0.0 --auth-token-file token
+                                           Serve the network, to those who have the token
   durable-streams check --data-dir data    Verify a data directory";
 
 /// A server for durable, append-only streams over plain HTTP
@@ -30,10 +36,14 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Mint a JWT for a server that has --jwt-secret
+    Token(token::Token),
     /// Verify every byte of a data directory that no server is using
     Check(maintenance::Check),
     /// Copy a data directory, even while a server is using it
     Backup(maintenance::Backup),
+    /// Exit with 0 if a server on this machine answers
+    Health(health::Health),
 }
 
 type Outcome = Result<(), Box<dyn Error>>;
@@ -47,6 +57,8 @@ pub fn run() -> ExitCode {
     };
     let outcome = match arguments.command {
         None => arguments.serve.run(),
+        Some(Command::Token(token)) => token.run(),
+        Some(Command::Health(health)) => health.run(),
         Some(Command::Check(check)) => check.run(),
         Some(Command::Backup(backup)) => backup.run(),
     };

@@ -5,12 +5,15 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
+use ipnet::IpNet;
 
+use super::access::{Access, AccessFlags};
 use super::logging::Logging;
 use super::{Outcome, values};
-use crate::http::{Origins, Settings};
+use crate::access::{Rate, RateLimit};
+use crate::http::{Front, Settings};
 use crate::protocol::TtlMode;
-use crate::server::{self, Config, Timeouts};
+use crate::server::{self, CertificateFiles, Config, Timeouts};
 use crate::store::Limits;
 
 #[derive(Args)]
@@ -30,7 +33,9 @@ pub struct Flags {
     #[command(flatten)]
     protocol: Protocol,
     #[command(flatten)]
-    access: Access,
+    access: AccessFlags,
+    #[command(flatten)]
+    transport: Transport,
     #[command(flatten)]
     bounds: Bounds,
     #[command(flatten)]
@@ -74,14 +79,23 @@ enum TtlFlag {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Access")]
-struct Access {
-    /// Let anybody who can reach the server do anything
-    #[arg(long, env = "DS_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new())]
-    allow_anonymous: bool,
-    /// Admit web pages of this origin alone; repeatable
-    #[arg(long, env = "DS_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',', value_parser = values::origin)]
-    cors_origin: Vec<String>,
+#[command(next_help_heading = "Transport")]
+struct Transport {
+    /// Serve HTTPS with this PEM certificate chain, which is reloaded when it changes
+    #[arg(long, env = "DS_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The PEM private key of that certificate
+    #[arg(long, env = "DS_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Compress large catch-up pages with zstd or gzip
+    #[arg(long, env = "DS_COMPRESS", value_parser = BoolishValueParser::new())]
+    compress: bool,
+    /// The base of the URLs that the server hands out, such as https://streams.example.com
+    #[arg(long, env = "DS_PUBLIC_URL", value_name = "URL", value_parser = values::base_url)]
+    public_url: Option<String>,
+    /// Believe the forwarded headers from this address or network; repeatable
+    #[arg(long, env = "DS_TRUSTED_PROXY", value_name = "CIDR", value_delimiter = ',', value_parser = values::network)]
+    trusted_proxy: Vec<IpNet>,
 }
 
 #[derive(Args)]
@@ -93,9 +107,21 @@ struct Bounds {
     /// The largest body of a request
     #[arg(long, env = "DS_MAX_APPEND", value_name = "SIZE", default_value = "64MiB", value_parser = values::body_size)]
     max_append: usize,
+    /// The most that all request bodies may hold in memory [default: 8 times --max-append, or 512MiB if that is more]
+    #[arg(long, env = "DS_MAX_IN_FLIGHT", value_name = "SIZE", value_parser = values::size)]
+    max_in_flight: Option<usize>,
+    /// The most that a request's URL and headers may hold
+    #[arg(long, env = "DS_MAX_HEADER_SIZE", value_name = "SIZE", default_value = "32KiB", value_parser = values::header_size)]
+    max_header_size: usize,
+    /// The most connections at once, if the limit on open files allows
+    #[arg(long, env = "DS_MAX_CONNECTIONS", value_name = "COUNT", default_value = "50000", value_parser = values::count)]
+    max_connections: usize,
+    /// Requests that each token, or else each address, may make, such as 100/s
+    #[arg(long, env = "DS_RATE_LIMIT", value_name = "RATE")]
+    rate_limit: Option<Rate>,
     /// The most producers that a stream remembers
-    #[arg(long, env = "DS_MAX_PRODUCERS", value_name = "COUNT", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..))]
-    max_producers: u32,
+    #[arg(long, env = "DS_MAX_PRODUCERS", value_name = "COUNT", default_value = "10000", value_parser = values::count)]
+    max_producers: usize,
     /// How long a new connection may take to send a request's headers
     #[arg(long, env = "DS_HEADER_TIMEOUT", value_name = "TIME", default_value = "20s", value_parser = values::duration)]
     header_timeout: Duration,
@@ -112,14 +138,16 @@ struct Bounds {
 
 impl Flags {
     pub fn run(self) -> Outcome {
-        let Self { host, port, stream_root, storage, protocol, access, bounds, logging } = self;
+        let Self { host, port, stream_root, storage, protocol, access, transport, bounds, logging } = self;
         logging.start();
-        let origins = match access.cors_origin {
-            listed if listed.iter().any(|origin| origin == "*") => Origins::Any,
-            listed if !listed.is_empty() => Origins::Listed(listed),
-            _ if access.allow_anonymous => Origins::Any,
-            _ => Origins::Local,
-        };
+        let Access { credentials, origins, may_be_exposed } = access.resolve()?;
+        let max_in_flight = bounds.max_in_flight.unwrap_or(bounds.max_append.saturating_mul(8).max(512 << 20));
+        if max_in_flight < bounds.max_append {
+            return Err(
+                "--max-in-flight is below --max-append, so the largest appends could never succeed; lower that too"
+                    .into(),
+            );
+        }
         let http = Settings {
             root: stream_root,
             long_poll_timeout: protocol.long_poll_timeout,
@@ -131,15 +159,23 @@ impl Flags {
                 TtlFlag::Sliding => TtlMode::Sliding,
                 TtlFlag::Fixed => TtlMode::Fixed,
             },
+            compresses: transport.compress,
+            front: Front { public_url: transport.public_url, trusted_proxies: transport.trusted_proxy },
+            credentials,
             origins,
+            rate_limit: bounds.rate_limit.map(RateLimit::new),
+            max_in_flight,
+            max_header_bytes: bounds.max_header_size,
         };
         let memory = if storage.data_dir.is_some() { storage.cache_size } else { storage.max_memory };
         Ok(server::run(Config {
             host,
             port,
-            may_be_exposed: access.allow_anonymous,
+            may_be_exposed,
+            tls: transport.tls_cert.zip(transport.tls_key).map(|(chain, key)| CertificateFiles { chain, key }),
+            max_connections: bounds.max_connections,
             data_dir: storage.data_dir,
-            limits: Limits { memory, producers_per_stream: bounds.max_producers as usize },
+            limits: Limits { memory, producers_per_stream: bounds.max_producers },
             timeouts: Timeouts { header: bounds.header_timeout, idle: bounds.idle_timeout, send: bounds.send_timeout },
             http,
         })?)

@@ -1,9 +1,13 @@
 //! The values of flags.
 
+use std::net::IpAddr;
+use std::str::FromStr;
 use std::time::Duration;
 
 use axum::http::Uri;
 use bytesize::ByteSize;
+use ipnet::IpNet;
+use reqwest::Url;
 
 /// Keeps sums of durations far from overflowing.
 const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -28,6 +32,43 @@ pub fn size(text: &str) -> Result<usize, String> {
 
 pub fn body_size(text: &str) -> Result<usize, String> {
     Some(size(text)?).filter(|&bytes| bytes <= MAX_BODY_BYTES).ok_or_else(|| "it may be at most 1GiB".into())
+}
+
+/// hyper's buffer for the head of an HTTP/1.1 request ends a little above 400 KiB.
+pub fn header_size(text: &str) -> Result<usize, String> {
+    Some(size(text)?)
+        .filter(|bytes| (1 << 10..=256 << 10).contains(bytes))
+        .ok_or_else(|| "it must be from 1KiB to 256KiB".into())
+}
+
+pub fn count(text: &str) -> Result<usize, &'static str> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|count| (1..=100_000_000).contains(count))
+        .ok_or("write a number from 1 to 100000000")
+}
+
+/// For the members of a list, which people write with spaces after the commas.
+pub fn trimmed<T: FromStr>(text: &str) -> Result<T, T::Err> {
+    text.trim().parse()
+}
+
+pub fn network(text: &str) -> Result<IpNet, &'static str> {
+    let single = |_| trimmed::<IpAddr>(text).map(|address| address.to_canonical().into());
+    trimmed(text).or_else(single).map_err(|_| "write an address or a network, such as 127.0.0.1 or 10.0.0.0/8")
+}
+
+/// Without a trailing slash.
+pub fn base_url(text: &str) -> Result<String, &'static str> {
+    let is_base = |url: &Url| {
+        matches!(url.scheme(), "http" | "https")
+            && url.query().is_none()
+            && url.fragment().is_none()
+            && !url.authority().contains('@')
+    };
+    let url = trimmed(text).ok().filter(is_base).ok_or("write a URL such as https://streams.example.com")?;
+    Ok(url.as_str().trim_end_matches('/').into())
 }
 
 /// Drops a trailing slash, so that `/` becomes empty.

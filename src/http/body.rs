@@ -4,6 +4,8 @@ use std::io::Read;
 use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
+use axum::extract::Request;
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use bytes::Bytes;
 use bytesize::ByteSize;
@@ -11,12 +13,13 @@ use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http_body_util::BodyExt;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{App, Problem, headers};
+use super::{App, Problem, Settings, Share, headers};
 
 /// A body may take this many timeouts in all, and a second more for every KiB that it brings.
 const TIMEOUTS_PER_BODY: u32 = 10;
 /// How long the rest of a refused body is taken in.
 const LINGER: Duration = Duration::from_secs(2);
+const DECOMPRESSED_PIECE_BYTES: u64 = 256 << 10;
 
 #[derive(Clone, Copy)]
 enum Coding {
@@ -24,13 +27,77 @@ enum Coding {
     Deflate,
 }
 
-/// The whole body. Nothing is kept of one that breaks off.
-pub async fn read(app: &App, headers: &HeaderMap, body: &mut Body) -> Result<Bytes, Problem> {
-    let (limit, pause) = (app.settings.max_append, app.settings.body_timeout);
-    let coding = coding(headers)?;
-    if body.size_hint().lower() > limit as u64 {
-        return Err(too_large(limit));
+/// A request's body. What has been read of it counts against `--max-in-flight` until this is dropped.
+pub struct Upload {
+    body: Body,
+    /// Whether the client waits to be asked for it.
+    is_withheld: bool,
+    allowance: Option<Allowance>,
+}
+
+impl Upload {
+    pub fn of(request: Request) -> (Parts, Self) {
+        let (head, body) = request.into_parts();
+        let is_withheld = head.headers.contains_key(header::EXPECT);
+        (head, Self { body, is_withheld, allowance: None })
     }
+
+    /// The whole body. Nothing is kept of one that breaks off.
+    pub async fn read(&mut self, app: &App, headers: &HeaderMap) -> Result<Bytes, Problem> {
+        let coding = coding(headers)?;
+        let mut allowance = Allowance::new(app);
+        allowance.check_size(self.body.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
+        self.is_withheld = false;
+        let mut body = receive(&mut self.body, &mut allowance, app.settings.body_timeout).await?;
+        if let Some(coding) = coding.filter(|_| !body.is_empty()) {
+            (body, allowance) = Box::pin(app.compute(move || decompress(coding, &body, allowance))).await??;
+        }
+        self.allowance = Some(allowance);
+        Ok(body)
+    }
+
+    /// Closing a socket with unread data resets it, and the client may then lose the answer that says why.
+    pub fn discard(self) {
+        let mut body = self.body;
+        if !body.is_end_stream() && !self.is_withheld {
+            tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = body.frame().await {} }));
+        }
+    }
+}
+
+/// Bytes count as they arrive, so that announcing a large body takes no room from anybody.
+struct Allowance {
+    in_flight: Share,
+    max_in_flight: usize,
+    max_size: usize,
+}
+
+impl Allowance {
+    fn new(app: &App) -> Self {
+        let Settings { max_in_flight, max_append, .. } = app.settings;
+        Self { in_flight: Share::new(&app.metrics.body_bytes, 0), max_in_flight, max_size: max_append }
+    }
+
+    fn check_size(&self, size: usize) -> Result<(), Problem> {
+        if size <= self.max_size {
+            return Ok(());
+        }
+        let limit = ByteSize(self.max_size as u64);
+        let message = format!("the body is larger than the {limit} of --max-append; send it in several appends");
+        Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "BODY_TOO_LARGE", message))
+    }
+
+    /// Takes room for `added` bytes of a body that has `size` so far.
+    fn take(&mut self, size: usize, added: usize) -> Result<(), Problem> {
+        self.check_size(size + added)?;
+        if self.in_flight.grow(added) <= self.max_in_flight {
+            return Ok(());
+        }
+        Err(Problem::unavailable("TOO_MUCH_IN_FLIGHT", "request bodies fill the server's --max-in-flight; try again"))
+    }
+}
+
+async fn receive(body: &mut Body, allowance: &mut Allowance, pause: Duration) -> Result<Bytes, Problem> {
     let started = Instant::now();
     let (mut only_piece, mut joined) = (Bytes::new(), Vec::new());
     while !body.is_end_stream() {
@@ -41,9 +108,7 @@ pub async fn read(app: &App, headers: &HeaderMap, body: &mut Body) -> Result<Byt
             break;
         };
         let Ok(piece) = frame.map_err(broken)?.into_data() else { continue };
-        if received + piece.len() > limit {
-            return Err(too_large(limit));
-        }
+        allowance.take(received, piece.len())?;
         if received == 0 {
             only_piece = piece;
         } else {
@@ -51,22 +116,7 @@ pub async fn read(app: &App, headers: &HeaderMap, body: &mut Body) -> Result<Byt
             joined.extend_from_slice(&piece);
         }
     }
-    let sent = if joined.is_empty() { only_piece } else { joined.into() };
-    match coding.filter(|_| !sent.is_empty()) {
-        Some(coding) => {
-            let decompressed = tokio::task::spawn_blocking(move || decompress(coding, &sent, limit));
-            decompressed.await.map_err(|_| crate::store::Error::Stopping)?
-        }
-        None => Ok(sent),
-    }
-}
-
-/// Closing a socket with unread data resets it, and the client may then lose the answer that says why.
-pub fn discard(headers: &HeaderMap, mut body: Body) {
-    let awaits_permission = headers.contains_key(header::EXPECT) && body.size_hint().exact().is_some();
-    if !body.is_end_stream() && !awaits_permission {
-        tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = body.frame().await {} }));
-    }
+    Ok(if joined.is_empty() { only_piece } else { joined.into() })
 }
 
 fn coding(headers: &HeaderMap) -> Result<Option<Coding>, Problem> {
@@ -88,29 +138,26 @@ fn coding(headers: &HeaderMap) -> Result<Option<Coding>, Problem> {
     }
 }
 
-fn decompress(coding: Coding, sent: &[u8], limit: usize) -> Result<Bytes, Problem> {
+fn decompress(coding: Coding, sent: &[u8], mut allowance: Allowance) -> Result<(Bytes, Allowance), Problem> {
     let has_zlib_header =
         matches!(sent, [first, second, ..] if first & 0x0F == 8 && u16::from_be_bytes([*first, *second]) % 31 == 0);
-    let decoder: Box<dyn Read> = match coding {
+    let mut decoder: Box<dyn Read> = match coding {
         Coding::Gzip => Box::new(MultiGzDecoder::new(sent)),
         Coding::Deflate if has_zlib_header => Box::new(ZlibDecoder::new(sent)),
         // .NET, for one, leaves the header out.
         Coding::Deflate => Box::new(DeflateDecoder::new(sent)),
     };
     let mut plain = Vec::new();
-    decoder.take(limit as u64 + 1).read_to_end(&mut plain).map_err(|error| {
-        Problem::bad_request(
-            "INVALID_BODY",
-            format!("the body is not compressed as its Content-Encoding says: {error}"),
-        )
-    })?;
-    if plain.len() > limit { Err(too_large(limit)) } else { Ok(plain.into()) }
-}
-
-fn too_large(limit: usize) -> Problem {
-    let message =
-        format!("the body is larger than the {} of --max-append; send it in several appends", ByteSize(limit as u64));
-    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "BODY_TOO_LARGE", message)
+    loop {
+        let added = (&mut decoder).take(DECOMPRESSED_PIECE_BYTES).read_to_end(&mut plain).map_err(|error| {
+            let message = format!("the body is not compressed as its Content-Encoding says: {error}");
+            Problem::bad_request("INVALID_BODY", message)
+        })?;
+        if added == 0 {
+            return Ok((plain.into(), allowance));
+        }
+        allowance.take(plain.len() - added, added)?;
+    }
 }
 
 fn too_slow() -> Problem {

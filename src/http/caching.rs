@@ -14,7 +14,7 @@ const STALE_SECONDS: u64 = 300;
 
 /// The same range gets another tag once more data follows it or the stream closes, since the headers that
 /// say so would not reach a client through a 304.
-pub fn etag(id: StreamId, range: &Range<Position>, view: View) -> String {
+pub fn etag(id: StreamId, range: &Range<Position>, view: View, coding: Option<&str>) -> String {
     let mut number = itoa::Buffer::new();
     let mut tag = String::with_capacity(64);
     for (separator, part) in [('"', id.0), (':', range.start), (':', range.end)] {
@@ -22,10 +22,11 @@ pub fn etag(id: StreamId, range: &Range<Position>, view: View) -> String {
         tag.push_str(number.format(part));
     }
     tag.push_str(match (range.end < view.tail, view.closed) {
-        (true, _) => ":m\"",
-        (false, true) => ":c\"",
-        (false, false) => "\"",
+        (true, _) => ":m",
+        (false, true) => ":c",
+        (false, false) => "",
     });
+    tag.extend(coding.into_iter().flat_map(|coding| [":", coding]).chain(["\""]));
     tag
 }
 
@@ -36,14 +37,15 @@ pub fn is_known(request: &HeaderMap, etag: &str) -> bool {
     headers::list(request, &header::IF_NONE_MATCH).any(matches)
 }
 
-/// No copy outlives a stream that has `seconds_left`.
-pub fn lifetime(seconds_left: Option<u64>) -> HeaderValue {
+/// No copy outlives a stream, or a token, that has `seconds_left`.
+pub fn lifetime(is_public: bool, seconds_left: Option<u64>) -> HeaderValue {
     match seconds_left.filter(|&left| left < FRESH_SECONDS + STALE_SECONDS) {
-        None => HeaderValue::from_static("public, max-age=60, stale-while-revalidate=300"),
+        None if is_public => HeaderValue::from_static("public, max-age=60, stale-while-revalidate=300"),
+        None => HeaderValue::from_static("private, max-age=60, stale-while-revalidate=300"),
         Some(0) => NO_STORE,
         Some(left) => {
-            let fresh = left.min(FRESH_SECONDS);
-            headers::value(format!("public, max-age={fresh}, stale-while-revalidate={}", left - fresh))
+            let (audience, fresh) = (if is_public { "public" } else { "private" }, left.min(FRESH_SECONDS));
+            headers::value(format!("{audience}, max-age={fresh}, stale-while-revalidate={}", left - fresh))
         }
     }
 }

@@ -32,6 +32,9 @@ names! {
     PRODUCER_RECEIVED_SEQ "producer-received-seq"
     ACCEL_BUFFERING "x-accel-buffering"
     FETCH_SITE "sec-fetch-site"
+    FORWARDED_FOR "x-forwarded-for"
+    FORWARDED_HOST "x-forwarded-host"
+    FORWARDED_PROTO "x-forwarded-proto"
     LAST_EVENT_ID "last-event-id"
     RESOURCE_POLICY "cross-origin-resource-policy"
 }
@@ -59,8 +62,7 @@ pub fn opaque(headers: &HeaderMap, name: &HeaderName) -> Result<Option<Box<[u8]>
 
 /// A value that cannot hold a comma itself, so that commas show where a proxy has joined repeats.
 pub fn word<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'a str>, Problem> {
-    let words = headers.get_all(name).iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-    agreed(name, words)?.map(|word| text(name, word)).transpose()
+    agreed(name, members(headers, name))?.map(|word| text(name, word)).transpose()
 }
 
 pub fn text<'a>(name: &HeaderName, value: &'a [u8]) -> Result<&'a str, Problem> {
@@ -81,16 +83,19 @@ pub fn number(headers: &HeaderMap, name: &HeaderName) -> Result<Option<u64>, Pro
 
 /// The protocol treats every value but `true` as if the header were absent.
 pub fn is_true(headers: &HeaderMap, name: &HeaderName) -> Result<bool, Problem> {
-    let words = headers.get_all(name).iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-    let mut truths = words.map(|word| word.trim_ascii().eq_ignore_ascii_case(b"true"));
+    let mut truths = members(headers, name).map(|word| word.eq_ignore_ascii_case(b"true"));
     let first = truths.next().unwrap_or(false);
     if truths.all(|truth| truth == first) { Ok(first) } else { Err(contradiction(name)) }
 }
 
-/// The members of a comma-separated list, over all of its lines.
+/// The members of a comma-separated list, over all of its lines. One that is not text spoils no other.
 pub fn list<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
-    let lines = headers.get_all(name).into_iter().map(|value| value.to_str().unwrap_or("?"));
-    lines.flat_map(|line| line.split(',')).map(str::trim_ascii).filter(|member| !member.is_empty())
+    members(headers, name).filter(|member| !member.is_empty()).map(|member| str::from_utf8(member).unwrap_or("?"))
+}
+
+fn members<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let lines = headers.get_all(name).into_iter().map(HeaderValue::as_bytes);
+    lines.flat_map(|line| line.split(|&byte| byte == b',')).map(<[u8]>::trim_ascii)
 }
 
 fn agreed<'a>(name: &HeaderName, values: impl Iterator<Item = &'a [u8]>) -> Result<Option<&'a [u8]>, Problem> {

@@ -1,38 +1,54 @@
 //! The protocol over HTTP.
 //!
-//! [`Api::respond`] sees every request. It answers preflights, passes the rest to the router, and adds the
-//! headers that all responses share. That is done by hand because layers cost a tenth of the request rate.
+//! [`Api::respond`] sees every request. It answers preflights, passes the rest to the router, counts them,
+//! and adds the headers that all responses share. That is done by hand, since every layer costs every request.
 //!
-//! Handlers are thin: they parse a request, call the store once, and spell its answer. Any failure becomes
-//! a [`Problem`], which is the one place where errors get their status and body.
+//! Handlers are thin: they parse a request, call the store once, and spell its answer. Access is decided
+//! before they run. Any failure becomes a [`Problem`], the one place where errors get their status and body.
 
 mod body;
 mod caching;
+mod caller;
+mod compression;
 mod cors;
+mod front;
 mod headers;
+mod metrics;
+mod operation;
 mod page;
 mod problem;
 mod read;
 mod sse;
 mod target;
+mod turns;
 mod write;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::Router;
-use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::any;
+use axum::routing::{any, get};
+use bytesize::ByteSize;
+use tokio::sync::Semaphore;
 use tower_service::Service;
+use tracing::Level;
 
+use self::body::Upload;
+use self::caller::Caller;
+use self::compression::Encoders;
 pub use self::cors::Origins;
+pub use self::front::{Front, Peer};
+pub use self::metrics::Share;
+use self::metrics::{Metrics, Operation};
 use self::problem::Problem;
+use self::turns::Turns;
+use crate::access::{Credentials, Permission, RateLimit};
 use crate::protocol::TtlMode;
-use crate::store::Store;
+use crate::store::{self, Store};
 
 const METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, PUT, POST, PATCH, DELETE, OPTIONS");
 
@@ -41,18 +57,40 @@ pub struct Settings {
     pub root: String,
     pub long_poll_timeout: Duration,
     pub sse_lifetime: Duration,
+    pub ttl_mode: TtlMode,
+    pub compresses: bool,
+    pub front: Front,
+
+    /// None if the server is open to all who can reach it.
+    pub credentials: Option<Credentials>,
+    pub origins: Origins,
+    pub rate_limit: Option<RateLimit>,
+
     pub max_read: u64,
     pub max_append: usize,
+    pub max_in_flight: usize,
+    pub max_header_bytes: usize,
     pub body_timeout: Duration,
-    pub ttl_mode: TtlMode,
-    pub origins: Origins,
 }
 
 /// What handlers work with.
 struct App {
     settings: Settings,
     store: Arc<Store>,
+    metrics: Metrics,
     feeds: sse::Feeds,
+    encoders: Encoders,
+    turns: Turns,
+    cores: Arc<Semaphore>,
+}
+
+impl App {
+    /// Runs heavy work away from the async workers, on no more threads than there are cores.
+    async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, store::Error> {
+        let core = self.cores.clone().acquire_owned().await;
+        let outcome = tokio::task::spawn_blocking(move || (work(), core).0).await;
+        outcome.map_err(|_| store::Error::Stopping)
+    }
 }
 
 pub struct Api {
@@ -63,16 +101,48 @@ pub struct Api {
 impl Api {
     pub fn new(settings: Settings, store: Arc<Store>) -> Self {
         let streams = format!("{}/{{*name}}", settings.root);
-        let app = Arc::new(App { settings, store, feeds: sse::Feeds::default() });
-        let router = Router::new().route(&streams, any(stream)).fallback(elsewhere).with_state(app.clone());
+        let app = Arc::new(App {
+            metrics: Metrics::new(&store),
+            feeds: sse::Feeds::default(),
+            encoders: Encoders::default(),
+            turns: Turns::start(),
+            cores: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
+            settings,
+            store,
+        });
+        let router = Router::new()
+            .route(operation::HEALTH_PATH, get(operation::health))
+            .route("/readyz", get(operation::readiness))
+            .route("/metrics", get(operation::metrics))
+            .method_not_allowed_fallback(operation::wrong_method)
+            .route(&streams, any(stream))
+            .fallback(elsewhere)
+            .with_state(app.clone());
         Self { app, router }
     }
 
-    pub fn respond(&self, request: Request) -> impl Future<Output = Response> + use<> {
-        let verdict = self.app.settings.origins.judge(&request);
-        let routed = match verdict.answer(&request) {
-            Some(answer) => Err(Box::new(answer)),
-            None => Ok(self.router.clone().call(request)),
+    /// Counts as an open connection for as long as it is held.
+    pub fn count_connection(&self) -> Share {
+        Share::new(&self.app.metrics.connections, 1)
+    }
+
+    pub fn respond(&self, mut request: Request, peer: Peer) -> impl Future<Output = Response> + use<> {
+        let (app, started) = (self.app.clone(), Instant::now());
+        let operation = Operation::of(&request, &app.settings.root);
+        // The query is left out, since it may hold a token.
+        let logged =
+            tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method(), request.uri().path()));
+        let verdict = app.settings.origins.judge(&request);
+        let routed = match self.refusal(&request, peer).map(Problem::into_response).or_else(|| verdict.answer(&request))
+        {
+            Some(answer) => {
+                Upload::of(request).1.discard();
+                Err(Box::new(answer))
+            }
+            None => {
+                request.extensions_mut().insert(peer);
+                Ok(self.router.clone().call(request))
+            }
         };
         async move {
             let mut response = match routed {
@@ -83,40 +153,82 @@ impl Api {
             headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
             headers.insert(headers::RESOURCE_POLICY, HeaderValue::from_static("cross-origin"));
             verdict.add_to(headers);
+            let (status, took) = (response.status(), started.elapsed());
+            app.metrics.record(operation, status, took);
+            if let Some(request) = logged {
+                tracing::debug!(status = status.as_u16(), seconds = took.as_secs_f64(), "{request}");
+            }
             response
         }
+    }
+
+    /// The limits that hold on every route.
+    fn refusal(&self, request: &Request, peer: Peer) -> Option<Problem> {
+        // A server that is merely busy must not be taken for dead, and restarted.
+        if peer.is_surplus && request.uri().path() != operation::HEALTH_PATH {
+            let problem =
+                Problem::unavailable("TOO_MANY_CONNECTIONS", "the server is at its --max-connections; try again");
+            let is_http1 = request.version() < Version::HTTP_2;
+            return Some(if is_http1 {
+                problem.with(header::CONNECTION, HeaderValue::from_static("close"))
+            } else {
+                problem
+            });
+        }
+        let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+        let fields: usize = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        let limit = self.app.settings.max_header_bytes;
+        (target + fields > limit).then(|| {
+            let message =
+                format!("the URL and headers are larger than the {} of --max-header-size", ByteSize(limit as u64));
+            Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "HEADERS_TOO_LARGE", message)
+        })
     }
 }
 
 async fn stream(State(app): State<Arc<App>>, request: Request) -> Response {
-    let (head, mut body) = request.into_parts();
-    dispatch(&app, &head, &mut body).await.unwrap_or_else(|problem| {
-        body::discard(&head.headers, body);
+    let (head, mut upload) = Upload::of(request);
+    dispatch(&app, &head, &mut upload).await.unwrap_or_else(|problem| {
+        upload.discard();
         problem.into_response()
     })
 }
 
-async fn dispatch(app: &Arc<App>, head: &Parts, body: &mut Body) -> Result<Response, Problem> {
+async fn dispatch(app: &Arc<App>, head: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
+    let caller = Caller::admit(app, head).await?;
     let name = target::stream_name(&app.settings.root, head.uri.path())?;
     // Boxed, so that appends do not pay for the size of the other handlers.
     match head.method {
-        Method::POST => write::append(app, &name, head, body).await,
-        Method::GET => Box::pin(read::get(app, &name, head)).await,
-        Method::PUT => Box::pin(write::create(app, &name, head, body)).await,
-        Method::HEAD => Box::pin(read::head(app, &name)).await,
-        Method::PATCH => Box::pin(write::trim(app, &name, head, body)).await,
-        Method::DELETE => Box::pin(write::delete(app, &name)).await,
-        _ => {
-            let message = "a stream takes PUT, POST, GET, HEAD, PATCH and DELETE";
-            Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message)
-                .with(header::ALLOW, METHODS))
+        Method::POST => {
+            caller.may(Permission::Write, &name)?;
+            write::append(app, &name, head, upload).await
         }
+        Method::PUT => {
+            caller.may(Permission::Write, &name)?;
+            Box::pin(write::create(app, &caller, &name, head, upload)).await
+        }
+        Method::GET => {
+            let audience = caller.may_read(&name)?;
+            Box::pin(read::get(app, audience, &name, head)).await
+        }
+        Method::HEAD => {
+            caller.may_read(&name)?;
+            Box::pin(read::head(app, &name)).await
+        }
+        Method::PATCH => {
+            caller.may(Permission::Admin, &name)?;
+            Box::pin(write::trim(app, &name, head, upload)).await
+        }
+        Method::DELETE => {
+            caller.may(Permission::Admin, &name)?;
+            Box::pin(write::delete(app, &name)).await
+        }
+        _ => Err(Problem::wrong_method(METHODS)),
     }
 }
 
 async fn elsewhere(State(app): State<Arc<App>>, request: Request) -> Problem {
-    let (head, body) = request.into_parts();
-    body::discard(&head.headers, body);
+    Upload::of(request).1.discard();
     let message = format!("nothing is served at this path; streams are at {}/NAME", app.settings.root);
     Problem::new(StatusCode::NOT_FOUND, "UNKNOWN_PATH", message)
 }

@@ -12,7 +12,8 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use hyper::body::Frame;
 
-use crate::protocol::Position;
+use super::Turns;
+use crate::protocol::{ContentType, Position};
 use crate::store::{Error, Reader};
 
 /// A page up to this size is gathered at once. A larger one is read as the socket takes it.
@@ -32,28 +33,33 @@ impl Page {
         Self { reader, stored, brackets }
     }
 
+    pub fn content_type(&self) -> &ContentType {
+        &self.reader.config().content_type
+    }
+
     pub fn len(&self) -> u64 {
         self.stored.end - self.stored.start + self.brackets.iter().map(|bracket| bracket.len() as u64).sum::<u64>()
     }
 
     /// Fails here if any of the page is damaged, while there is still a status to say so.
-    pub async fn into_body(mut self) -> Result<Body, Error> {
+    pub async fn into_body(mut self, turns: &Turns) -> Result<Body, Error> {
         if self.len() <= GATHERED_BYTES {
             return Ok(gather(&mut self.reader, self.stored, self.brackets).await?.into());
         }
-        Ok(Body::from_stream(self.into_pieces().await?))
+        Ok(Body::from_stream(self.into_pieces(turns.clone()).await?))
     }
 
-    pub async fn into_pieces(self) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
+    pub async fn into_pieces(self, turns: Turns) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
         let Self { mut reader, stored, brackets } = self;
         reader.verify(stored.clone()).await?;
-        let pieces = stream::try_unfold((reader, stored), async |(mut reader, rest)| {
+        let pieces = stream::try_unfold((reader, stored, turns), async |(mut reader, rest, turns)| {
             if rest.is_empty() {
                 return Ok(None);
             }
+            turns.next().await;
             let piece = reader.read_some(rest.clone()).await?;
             let rest = rest.start + piece.len() as u64..rest.end;
-            Ok(Some((piece, (reader, rest))))
+            Ok(Some((piece, (reader, rest, turns))))
         });
         let [open, close] = brackets.map(|bracket| stream::iter((!bracket.is_empty()).then_some(Ok(bracket.into()))));
         Ok(open.chain(pieces.inspect_err(log_break)).chain(close))

@@ -40,6 +40,11 @@ impl Problem {
         self
     }
 
+    pub fn wrong_method(allowed: HeaderValue) -> Self {
+        let message = format!("this path takes {}", allowed.to_str().unwrap_or_default());
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message).with(header::ALLOW, allowed)
+    }
+
     /// For trouble that passes by itself.
     pub fn unavailable(code: &'static str, message: impl Display) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, code, message).with(header::RETRY_AFTER, 1)

@@ -7,14 +7,16 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::Response;
 use tokio::time::timeout;
 
+use super::caller::Audience;
+use super::compression::Compression;
 use super::page::{Page, respond, respond_without_body};
 use super::target::{self, Live, ReadQuery};
-use super::{App, Problem, caching, headers, sse};
+use super::{App, Problem, Share, caching, headers, sse};
 use crate::protocol::{Expiry, Life, Name, Position, Start, Timestamp, TtlMode, View, cursor};
 use crate::store::Reader;
 
-/// A stream may hold HTML or SVG. Opened in a browser, it then runs no script and has no origin.
-const SANDBOX: HeaderValue = HeaderValue::from_static("sandbox");
+/// A stream may hold HTML or SVG. Opened in a browser, it then runs no script, loads nothing and has no origin.
+const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; sandbox");
 
 pub async fn head(app: &App, name: &Name) -> Result<Response, Problem> {
     let reader = app.store.open(name).await?;
@@ -26,7 +28,9 @@ pub async fn head(app: &App, name: &Name) -> Result<Response, Problem> {
     headers::set_next(&mut headers, config.offset(view.tail), view.closed);
     let ttl = match config.expiry {
         Some(Expiry::Ttl { seconds, mode: TtlMode::Sliding }) => Some(seconds),
-        Some(Expiry::Ttl { mode: TtlMode::Fixed, .. }) => millis_left(app, &reader).map(|left| left.div_ceil(1000)),
+        Some(Expiry::Ttl { mode: TtlMode::Fixed, .. }) => {
+            reader.deadline().map(|deadline| app.store.now().millis_until(deadline).div_ceil(1000))
+        }
         Some(Expiry::At(deadline)) => {
             headers.extend(rfc3339(deadline).map(|text| (headers::EXPIRES_AT, headers::value(text))));
             None
@@ -46,11 +50,7 @@ fn rfc3339(time: Timestamp) -> Option<String> {
     Some(format!("{:.3}", jiff::Timestamp::from_millisecond(time.0.try_into().ok()?).ok()?))
 }
 
-fn millis_left(app: &App, reader: &Reader) -> Option<u64> {
-    reader.deadline().map(|deadline| app.store.now().millis_until(deadline))
-}
-
-pub async fn get(app: &Arc<App>, name: &Name, request: &Parts) -> Result<Response, Problem> {
+pub async fn get(app: &Arc<App>, audience: Audience, name: &Name, request: &Parts) -> Result<Response, Problem> {
     let query = ReadQuery::parse(request.uri.query().unwrap_or_default())?;
     let start = start_of(&query, &request.headers)?;
     let mut reader = app.store.open(name).await?;
@@ -63,8 +63,8 @@ pub async fn get(app: &Arc<App>, name: &Name, request: &Parts) -> Result<Respons
         headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(position)));
     }
     match query.live {
-        Some(Live::Sse) => return Box::pin(sse::respond(app, reader, position, query.cursor, headers)).await,
-        Some(Live::LongPoll) => view = wait_for_data(app, &mut reader, position, view).await.live()?,
+        Some(Live::Sse) => return Box::pin(sse::respond(app, audience, reader, position, query.cursor, headers)).await,
+        Some(Live::LongPoll) => view = wait_for_data(app, audience, &mut reader, position, view).await.live()?,
         None => {}
     }
     reader.config().check_kept(position, view)?;
@@ -78,25 +78,60 @@ pub async fn get(app: &Arc<App>, name: &Name, request: &Parts) -> Result<Respons
     if query.live.is_some() && !(at_tail && view.closed) {
         headers.insert(headers::CURSOR, cursor::advance(query.cursor, next, app.store.now()).into());
     }
-    let is_lasting = start != Start::Now && !range.is_empty();
-    let seconds_left = millis_left(app, &reader).map(|left| left / 1000);
-    headers.insert(header::CACHE_CONTROL, if is_lasting { caching::lifetime(seconds_left) } else { caching::NO_STORE });
+    if start == Start::Now || range.is_empty() {
+        headers.insert(header::CACHE_CONTROL, caching::NO_STORE);
+    } else {
+        allow_caching(app, audience, &reader, &mut headers);
+    }
     if query.live.is_some() && range.is_empty() {
         return Ok(respond_without_body(StatusCode::NO_CONTENT, headers));
     }
+
+    let (id, page) = (reader.config().id, Page::new(reader, range.clone()));
+    let mut compression = None;
+    if app.settings.compresses && query.live.is_none() {
+        headers.append(header::VARY, HeaderValue::from_static("accept-encoding"));
+        compression = app.encoders.negotiate(&request.headers, page.content_type(), page.len());
+    }
     if start != Start::Now {
-        let etag = caching::etag(reader.config().id, &range, view);
+        let etag = caching::etag(id, &range, view, compression.as_ref().map(Compression::name));
         headers.insert(header::ETAG, headers::value(&etag));
         if caching::is_known(&request.headers, &etag) {
             return Ok(respond_without_body(StatusCode::NOT_MODIFIED, headers));
         }
     }
+    send(app, page, compression, headers).await
+}
 
-    headers.insert(header::CONTENT_TYPE, headers::value(reader.config().content_type.as_str()));
+fn allow_caching(app: &App, audience: Audience, reader: &Reader, headers: &mut HeaderMap) {
+    let end = reader.deadline().into_iter().chain(audience.until).min();
+    let seconds_left = end.map(|end| app.store.now().millis_until(end) / 1000);
+    headers.insert(header::CACHE_CONTROL, caching::lifetime(audience.is_public, seconds_left));
+    if !audience.is_public {
+        // A browser's own cache outlives its user's sign-out.
+        headers.append(header::VARY, HeaderValue::from_static("authorization"));
+    }
+}
+
+async fn send(
+    app: &Arc<App>,
+    page: Page,
+    compression: Option<Compression>,
+    mut headers: HeaderMap,
+) -> Result<Response, Problem> {
+    headers.insert(header::CONTENT_TYPE, headers::value(page.content_type().as_str()));
     headers.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
-    let page = Page::new(reader, range);
-    headers.insert(header::CONTENT_LENGTH, page.len().into());
-    Ok(respond(StatusCode::OK, headers, page.into_body().await?))
+    let body = match compression {
+        Some(compression) => {
+            headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static(compression.name()));
+            compression.apply(app.clone(), page.into_pieces(app.turns.clone()).await?)
+        }
+        None => {
+            headers.insert(header::CONTENT_LENGTH, page.len().into());
+            page.into_body(&app.turns).await?
+        }
+    };
+    Ok(respond(StatusCode::OK, headers, body))
 }
 
 /// A browser that reconnects repeats its first URL, and says in a header how far it got.
@@ -114,13 +149,14 @@ fn start_of(query: &ReadQuery, request: &HeaderMap) -> Result<Start, Problem> {
     }
 }
 
-async fn wait_for_data(app: &App, reader: &mut Reader, position: Position, mut view: View) -> View {
+async fn wait_for_data(app: &App, audience: Audience, reader: &mut Reader, position: Position, mut view: View) -> View {
+    let _waiting = Share::new(&app.metrics.long_polls, 1);
     let wait = async {
         while view.tail == position && !view.closed && view.life == Life::Live {
             let Some(changed) = reader.changed(view).await else { return };
             view = changed;
         }
     };
-    timeout(app.settings.long_poll_timeout, wait).await.unwrap_or_default();
+    timeout(audience.within(app.settings.long_poll_timeout, app.store.now()), wait).await.unwrap_or_default();
     view
 }

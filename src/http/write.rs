@@ -2,19 +2,28 @@
 
 use axum::body::Body;
 use axum::http::request::Parts;
-use axum::http::uri::Authority;
-use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::response::Response;
 
 use super::page::{respond, respond_without_body};
-use super::{App, Problem, body, headers, target};
+use super::{App, Caller, Problem, Settings, Upload, headers, target};
 use crate::protocol::{
     AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, Name, Producer, Refusal, Retention, Start,
     Timestamp, TtlMode,
 };
 
-pub async fn create(app: &App, name: &Name, request: &Parts, body: &mut Body) -> Result<Response, Problem> {
+pub async fn create(
+    app: &App,
+    caller: &Caller<'_>,
+    name: &Name,
+    request: &Parts,
+    upload: &mut Upload,
+) -> Result<Response, Problem> {
     let sent = &request.headers;
+    let fork = fork(sent, &app.settings)?;
+    if let Some(fork) = &fork {
+        caller.may_read(&fork.source)?;
+    }
     let creation = CreateRequest {
         content_type: content_type(sent)?,
         closed: headers::is_true(sent, &headers::CLOSED)?,
@@ -23,8 +32,8 @@ pub async fn create(app: &App, name: &Name, request: &Parts, body: &mut Body) ->
             seconds: retention_limit(sent, &headers::RETENTION_SECONDS)?,
             bytes: retention_limit(sent, &headers::RETENTION_BYTES)?,
         },
-        fork: fork(sent, &app.settings.root)?,
-        body: body::read(app, sent, body).await?,
+        fork,
+        body: upload.read(app, sent).await?,
     };
     let created = app.store.create(name, creation).await?;
 
@@ -32,14 +41,14 @@ pub async fn create(app: &App, name: &Name, request: &Parts, body: &mut Body) ->
     headers.insert(header::CONTENT_TYPE, headers::value(created.content_type.as_str()));
     headers::set_next(&mut headers, created.tail, created.closed);
     if created.is_new {
-        headers.insert(header::LOCATION, location(request));
+        headers.insert(header::LOCATION, headers::value(app.settings.front.url(request, request.uri.path())));
     }
     Ok(respond(if created.is_new { StatusCode::CREATED } else { StatusCode::OK }, headers, Body::empty()))
 }
 
-pub async fn append(app: &App, name: &Name, request: &Parts, body: &mut Body) -> Result<Response, Problem> {
+pub async fn append(app: &App, name: &Name, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
     let sent = &request.headers;
-    let body = body::read(app, sent, body).await?;
+    let body = upload.read(app, sent).await?;
     let append = AppendRequest {
         content_type: if body.is_empty() { None } else { content_type(sent)? },
         close: headers::is_true(sent, &headers::CLOSED)?,
@@ -61,11 +70,11 @@ pub async fn append(app: &App, name: &Name, request: &Parts, body: &mut Body) ->
     Ok(respond_without_body(StatusCode::NO_CONTENT, headers))
 }
 
-pub async fn trim(app: &App, name: &Name, request: &Parts, body: &mut Body) -> Result<Response, Problem> {
+pub async fn trim(app: &App, name: &Name, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
     let before = offset(&request.headers, &headers::TRIM_BEFORE)?;
     let before = before
         .ok_or_else(|| Problem::header(&headers::TRIM_BEFORE, "is missing; PATCH trims a stream up to that offset"))?;
-    if !body::read(app, &request.headers, body).await?.is_empty() {
+    if !upload.read(app, &request.headers).await?.is_empty() {
         return Err(Problem::bad_request("INVALID_BODY", "a trim takes no body; append with POST"));
     }
     let earliest = app.store.trim(name, before).await?;
@@ -76,15 +85,6 @@ pub async fn trim(app: &App, name: &Name, request: &Parts, body: &mut Body) -> R
 pub async fn delete(app: &App, name: &Name) -> Result<Response, Problem> {
     app.store.delete(name).await?;
     Ok(respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new()))
-}
-
-fn location(request: &Parts) -> HeaderValue {
-    let host = request.headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let path = request.uri.path();
-    match request.uri.authority().or(host.as_ref()) {
-        Some(authority) => headers::value(format!("http://{authority}{path}")),
-        None => headers::value(path),
-    }
 }
 
 /// A header that was set twice arrives as two lines or joined by a comma, and must name one type.
@@ -122,7 +122,7 @@ fn retention_limit(sent: &HeaderMap, name: &HeaderName) -> Result<Option<u64>, P
     }
 }
 
-fn fork(sent: &HeaderMap, root: &str) -> Result<Option<ForkRequest>, Problem> {
+fn fork(sent: &HeaderMap, Settings { root, front, .. }: &Settings) -> Result<Option<ForkRequest>, Problem> {
     let (offset, sub_offset) =
         (offset(sent, &headers::FORK_OFFSET)?, headers::number(sent, &headers::FORK_SUB_OFFSET)?);
     let Some(source) = headers::single(sent, &headers::FORKED_FROM)? else {
@@ -133,9 +133,7 @@ fn fork(sent: &HeaderMap, root: &str) -> Result<Option<ForkRequest>, Problem> {
             Err(Problem::header(&headers::FORKED_FROM, "is missing, yet a fork offset is given"))
         };
     };
-    let url = headers::text(&headers::FORKED_FROM, source)?;
-    let after_scheme = url.strip_prefix("http://").or(url.strip_prefix("https://"));
-    let path = after_scheme.and_then(|rest| rest.get(rest.find('/')?..)).unwrap_or(url);
+    let path = front.path(headers::text(&headers::FORKED_FROM, source)?);
     if target::below(root, path).is_none() || path.contains(['?', '#']) {
         return Err(Problem::header(&headers::FORKED_FROM, format!("must be a stream's path, such as {root}/NAME")));
     }

@@ -1,6 +1,7 @@
 //! One connection, in HTTP/1.1 or HTTP/2, from its first byte until it is idle for too long.
 
 use std::convert::Infallible;
+use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,12 +15,12 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto::Builder;
 use parking_lot::Mutex;
-use tokio::net::TcpStream;
-use tokio::sync::Notify;
-use tokio::time::{Instant, sleep_until};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{Notify, OwnedSemaphorePermit};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::stall::{self, StallGuard, Watched};
-use crate::http::Api;
+use crate::http::{Api, Peer};
 
 /// A browser tails all of its streams over one connection.
 const HTTP2_STREAMS: u32 = 1024;
@@ -46,10 +47,12 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(api: Api, timeouts: Timeouts) -> Self {
+    pub fn new(api: Api, timeouts: Timeouts, max_header_bytes: usize) -> Self {
         let mut protocols = Builder::new(StallGuard(timeouts.send));
         protocols.http1().header_read_timeout(None);
-        protocols.http2().max_concurrent_streams(HTTP2_STREAMS);
+        // With room to spare, so that most refusals come from the API, which says why.
+        let header_list_bytes = (4 * max_header_bytes).try_into().unwrap_or(u32::MAX);
+        protocols.http2().max_concurrent_streams(HTTP2_STREAMS).max_header_list_size(header_list_bytes);
         Self { api, protocols, timeouts, is_stopping: AtomicBool::new(false), stopping: Notify::new() }
     }
 
@@ -59,11 +62,27 @@ impl Shared {
         self.stopping.notify_waiters();
     }
 
-    pub async fn serve(self: Arc<Self>, socket: TcpStream) {
-        let activity = Arc::new(Activity::new(self.timeouts));
+    /// Holds `_place` until the connection is closed.
+    pub async fn serve<S>(
+        self: Arc<Self>,
+        handshake: impl Future<Output = io::Result<S>>,
+        peer: Peer,
+        _place: OwnedSemaphorePermit,
+    ) where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let _counted = self.api.count_connection();
+        let timeouts =
+            if peer.is_surplus { Timeouts { header: GOODBYE, idle: GOODBYE, ..self.timeouts } } else { self.timeouts };
+        let activity = Arc::new(Activity::new(timeouts));
+        let socket = match Box::pin(timeout(timeouts.header, handshake)).await {
+            Ok(Ok(socket)) => socket,
+            Ok(Err(error)) => return log_failure(Err(error.into())),
+            Err(elapsed) => return log_failure(Err(elapsed.into())),
+        };
         let service = service_fn(|request: Request<Incoming>| {
             let busy = Busy::new(&activity);
-            let response = self.api.respond(request.map(Body::new));
+            let response = self.api.respond(request.map(Body::new), peer);
             response.map(|response| Ok::<_, Infallible>(response.map(|body| Watched::new(body, busy))))
         });
         let mut connection = pin!(self.protocols.serve_connection(TokioIo::new(socket), service));
@@ -107,7 +126,7 @@ impl Activity {
     }
 
     async fn idle_too_long(&self) {
-        sleep_until(self.opened + self.timeouts.header.min(self.timeouts.idle)).await;
+        sleep_until(self.opened + self.timeouts.header).await;
         self.idle_since_before(self.timeouts.idle).await;
     }
 

@@ -5,17 +5,19 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpSocket, lookup_host};
-use tokio::sync::oneshot;
+use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
+use tokio::sync::{Semaphore, oneshot};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
-use super::connection::{Shared, Timeouts};
+use super::connection::Shared;
+use super::tls::Tls;
 use super::{Config, Error};
-use crate::http::Api;
+use crate::http::Peer;
 
 /// Live readers reconnect all at once after a restart. The kernel may cap this lower.
 const BACKLOG: u32 = 8192;
+const MAX_SURPLUS: usize = 32;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Listener {
@@ -50,13 +52,17 @@ impl Listener {
         self.address
     }
 
-    pub fn serve(self, api: Api, timeouts: Timeouts) -> Connections {
-        let shared = Arc::new(Shared::new(api, timeouts));
-        let (stop, stopped) = oneshot::channel();
-        Connections { accepting: tokio::spawn(self.accept_until(stopped, shared.clone())), stop, shared }
+    pub fn serve(self, shared: Shared, tls: Option<Arc<Tls>>, max_connections: usize) -> Connections {
+        let (shared, (stop, stopped)) = (Arc::new(shared), oneshot::channel());
+        let door = Door {
+            shared: shared.clone(),
+            tls,
+            places: [max_connections, MAX_SURPLUS].map(|count| Arc::new(Semaphore::new(count))),
+        };
+        Connections { accepting: tokio::spawn(self.accept_until(stopped, door)), stop, shared }
     }
 
-    async fn accept_until(self, mut stopped: oneshot::Receiver<()>, shared: Arc<Shared>) -> JoinSet<()> {
+    async fn accept_until(self, mut stopped: oneshot::Receiver<()>, door: Door) -> JoinSet<()> {
         let (mut tasks, mut is_failing) = (JoinSet::new(), false);
         loop {
             let accepted = tokio::select! {
@@ -65,9 +71,9 @@ impl Listener {
                 _ = &mut stopped => return tasks,
             };
             match accepted {
-                Ok((socket, _)) => {
+                Ok((socket, address)) => {
                     is_failing = false;
-                    tasks.spawn(shared.clone().serve(socket));
+                    door.admit(socket, address, &mut tasks);
                 }
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                 // Most likely there are no descriptors left, and some will come free.
@@ -79,6 +85,30 @@ impl Listener {
                 }
             }
         }
+    }
+}
+
+struct Door {
+    shared: Arc<Shared>,
+    tls: Option<Arc<Tls>>,
+    /// For the connections that are served, and for those that are told that there are too many.
+    places: [Arc<Semaphore>; 2],
+}
+
+impl Door {
+    /// Closes the socket at once if there is no place even to refuse it.
+    fn admit(&self, socket: TcpStream, address: SocketAddr, tasks: &mut JoinSet<()>) {
+        let take = |(places, is_surplus): (&Arc<Semaphore>, bool)| {
+            Some((places.clone().try_acquire_owned().ok()?, is_surplus))
+        };
+        let Some((place, is_surplus)) = self.places.iter().zip([false, true]).find_map(take) else { return };
+        let (shared, peer) =
+            (self.shared.clone(), Peer { address: address.ip(), is_secure: self.tls.is_some(), is_surplus });
+        // Two kinds of task, so that a plain connection does not take the memory of a secure one.
+        match self.tls.clone() {
+            Some(tls) => tasks.spawn(shared.serve(async move { tls.accept(socket).await }, peer, place)),
+            None => tasks.spawn(shared.serve(std::future::ready(Ok(socket)), peer, place)),
+        };
     }
 }
 

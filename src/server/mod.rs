@@ -3,6 +3,7 @@
 mod connection;
 mod listener;
 mod stall;
+mod tls;
 
 use std::io;
 use std::path::PathBuf;
@@ -15,8 +16,12 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
+use self::connection::Shared;
 pub use self::connection::Timeouts;
 use self::listener::Listener;
+pub use self::tls::CertificateFiles;
+use self::tls::Tls;
+use crate::access::Credentials;
 use crate::http::{self, Api};
 use crate::protocol::Timestamp;
 use crate::store::disk::{Layout, OsFileSystem};
@@ -26,6 +31,8 @@ use crate::store::{self, Limits, Store};
 /// Together they stay under five seconds.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 const SAVE_TIMEOUT: Duration = Duration::from_millis(2500);
+/// Kept for the store's files, and for the connections that are being turned away.
+const RESERVED_DESCRIPTORS: usize = 128;
 
 pub struct Config {
     pub host: String,
@@ -34,6 +41,8 @@ pub struct Config {
     pub may_be_exposed: bool,
     pub data_dir: Option<PathBuf>,
     pub limits: Limits,
+    pub tls: Option<CertificateFiles>,
+    pub max_connections: usize,
     pub timeouts: Timeouts,
     pub http: http::Settings,
 }
@@ -43,9 +52,11 @@ pub enum Error {
     #[error("cannot listen on {address}: {cause}; choose another --host or --port")]
     Listen { address: String, cause: io::Error },
     #[error(
-        "--host {0} would let anybody on the network read, write and delete; add --allow-anonymous if that is intended"
+        "--host {0} would let anybody on the network read, write and delete; give --auth-token, --jwt-secret or --jwks-url, or add --allow-anonymous"
     )]
     Exposed(String),
+    #[error("cannot use TLS: {0}")]
+    Tls(String),
     #[error("cannot open the data directory {path:?}: {cause}")]
     DataDirectory { path: PathBuf, cause: String },
     #[error("stopping failed, and the next start will recover from the log: {0}")]
@@ -70,13 +81,27 @@ fn runtime() -> io::Result<Runtime> {
 
 async fn serve(config: Config) -> Result<(), Error> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    raise_descriptor_limit();
+    let descriptors = raise_descriptor_limit();
+    let tls = match config.tls.clone() {
+        Some(files) => Some(Tls::start(files, signal(SignalKind::hangup())?).map_err(Error::Tls)?),
+        None => None,
+    };
     let listener = Listener::bind(&config).await?;
     let store = open_store(&config)?;
-    tracing::info!("serving streams at http://{}{}/", listener.address(), config.http.root);
+    if let Some(keys) = config.http.credentials.as_ref().and_then(Credentials::key_source) {
+        tokio::spawn(keys.clone().refresh_forever());
+    }
+    let max_connections =
+        config.max_connections.min(descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 4));
+    if max_connections < config.max_connections {
+        tracing::info!("the limit of {descriptors} open files leaves room for {max_connections} connections");
+    }
+    let scheme = if tls.is_some() { "https" } else { "http" };
+    tracing::info!("serving streams at {scheme}://{}{}/", listener.address(), config.http.root);
 
-    let api = Api::new(config.http, store.clone());
-    let connections = listener.serve(api, config.timeouts);
+    let header_bytes = config.http.max_header_bytes;
+    let shared = Shared::new(Api::new(config.http, store.clone()), config.timeouts, header_bytes);
+    let connections = listener.serve(shared, tls, max_connections);
     tokio::select! {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
@@ -94,12 +119,13 @@ async fn serve(config: Config) -> Result<(), Error> {
         .map_err(Error::Close)
 }
 
-/// Every connection takes a descriptor, and the usual soft limit is only 1,024.
-fn raise_descriptor_limit() {
+/// Every connection takes a descriptor, and the usual soft limit is only 1,024. Returns the new one.
+fn raise_descriptor_limit() -> usize {
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
         tracing::debug!("the limit on open files stays as it is: {error}");
     }
+    getrlimit(Resource::Nofile).current.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
 }
 
 fn open_store(config: &Config) -> Result<Arc<Store>, Error> {

@@ -1,12 +1,12 @@
 //! Group commit, and the log space that it needs.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
 use super::Store;
-use super::disk::{DiskError, Frame, Plan};
+use super::disk::{Disk, DiskError, Frame, Lane, Plan};
 use super::journal::{Batch, Durable};
 
 /// How often a shortage of space is looked at again.
@@ -31,7 +31,10 @@ impl Store {
         let failed = self.writer.lock().journal.failed.clone();
         let result = match failed {
             Some(error) => Err(error),
-            None => self.write_frame(durable, frame).await,
+            None => {
+                self.commits.sizes.observe(frame.changes() as f64);
+                self.write_frame(durable, frame).await
+            }
         };
         match &result {
             Ok(()) => views.into_iter().for_each(|(stream, view)| stream.show(view)),
@@ -52,8 +55,13 @@ impl Store {
     /// frame has been applied and cannot be taken back, so it is offered again until there is room.
     async fn write_frame(&self, durable: &Durable, mut frame: Frame) -> Result<(), DiskError> {
         loop {
-            let result;
-            (result, frame) = durable.disk.run(move |disk| Ok((disk.write_frame(&mut frame), frame))).await?;
+            let write = move |disk: &Disk| {
+                let started = Instant::now();
+                Ok((disk.write_frame(&mut frame), started.elapsed(), frame))
+            };
+            let (result, took);
+            (result, took, frame) = durable.disk.run(Lane::Commit, write).await?;
+            self.commits.seconds.observe(took.as_secs_f64());
             let Err(full @ DiskError::Full { .. }) = result else { return result };
             self.writer.lock().journal.room.run_short(full);
             sleep(RETRY_PAUSE).await;
@@ -76,7 +84,7 @@ impl Store {
             let (plan, is_short) = self.plan_room(durable);
             if is_short || last_plan != Some(plan) {
                 last_plan = Some(plan);
-                match durable.disk.run(move |disk| disk.make_room(plan)).await {
+                match durable.disk.run(Lane::Room, move |disk| disk.make_room(plan)).await {
                     Ok(room) => {
                         let journal = &mut self.writer.lock().journal;
                         match (&journal.room.shortage, &room.shortage) {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Mutex, Notify, Semaphore, SetOnce};
+use tokio::sync::{Mutex, Notify, SetOnce};
 use tokio::time::timeout;
 
 use super::Error;
@@ -14,9 +14,6 @@ use crate::protocol::{Change, Name, View};
 
 /// How long a write waits for its sync before it reports that the outcome is unknown.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
-/// Reads of segments that run at once. Few, so that catch-up leaves the cores and the disk to commits.
-const COLD_READS: usize = 4;
-const INDEX_LOOKUPS: usize = 16;
 
 /// The disk, and the signals between the tasks that drive it.
 pub struct Durable {
@@ -26,8 +23,6 @@ pub struct Durable {
     pub needs_upkeep: Notify,
     /// Wakes writers that found no room.
     pub room: Notify,
-    pub cold_reads: Semaphore,
-    pub lookups: Semaphore,
     /// Held for each checkpoint and compaction, so that closing can wait for its turn.
     pub upkeep: Mutex<()>,
 }
@@ -40,8 +35,6 @@ impl Durable {
             needs_room: Notify::new(),
             needs_upkeep: Notify::new(),
             room: Notify::new(),
-            cold_reads: Semaphore::new(COLD_READS),
-            lookups: Semaphore::new(INDEX_LOOKUPS),
             upkeep: Mutex::new(()),
         }
     }

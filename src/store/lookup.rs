@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::disk::{DiskError, Record};
+use super::disk::{DiskError, Lane, Record};
 use super::stream::Stream;
 use super::writer::Writer;
 use super::{Error, Store};
@@ -55,9 +55,8 @@ impl Store {
             if self.residents.contains(&name) {
                 break;
             }
-            let _turn = durable.lookups.acquire().await;
             let key = name.clone();
-            if let Some(record) = durable.disk.run(move |disk| disk.load(&key)).await? {
+            if let Some(record) = durable.disk.run(Lane::Lookup, move |disk| disk.load(&key)).await? {
                 next = record.0.source_name().cloned();
                 lineage.push((name, record));
             }

@@ -33,6 +33,7 @@ mod simulator;
 mod stream;
 mod sweeper;
 mod upkeep;
+mod usage;
 mod writer;
 
 use std::sync::Arc;
@@ -46,6 +47,8 @@ pub use self::error::Error;
 use self::journal::Durable;
 pub use self::reader::Reader;
 use self::residents::Residents;
+use self::usage::Commits;
+pub use self::usage::Usage;
 use self::writer::Writer;
 use crate::protocol::Timestamp;
 
@@ -72,6 +75,7 @@ pub struct Store {
     gap_waiters: Semaphore,
     live_reads_ended: AtomicBool,
     tasks: Mutex<JoinSet<()>>,
+    pub commits: Commits,
 }
 
 impl Store {
@@ -93,6 +97,7 @@ impl Store {
             gap_waiters: Semaphore::new(MAX_GAP_WAITERS),
             live_reads_ended: AtomicBool::new(false),
             tasks: Mutex::default(),
+            commits: Commits::default(),
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::chunk::{Chunk, ChunkView, Mark};
-use super::disk::DiskError;
+use super::disk::{DiskError, Lane};
 use super::stream::Stream;
 use super::{Error, Store};
 use crate::protocol::{Config, Position, StreamId, Timestamp, View};
@@ -138,10 +138,7 @@ impl Reader {
             && !(self.ahead.0 == id && self.ahead.1.iter().any(|chunk| holds_start(&chunk)))
         {
             let wanted = range.start..range.end.min(ended_by.map_or(Position::MAX, Config::own_start));
-            let cold_read = async {
-                let _turn = durable.cold_reads.acquire().await;
-                durable.disk.run(move |disk| disk.read(id, wanted)).await
-            };
+            let cold_read = durable.disk.run(Lane::Read, move |disk| disk.read(id, wanted));
             self.ahead = (id, Box::pin(cold_read).await?);
         }
         match self.ahead.1.iter().find(holds_start).filter(|_| self.ahead.0 == id) {

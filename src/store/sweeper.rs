@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
+use super::disk::Lane;
 use super::stream::Stream;
 use super::{Error, Reader, Store};
 use crate::protocol::{AppendEnd, Name, Timestamp};
@@ -48,7 +49,7 @@ impl Store {
         let Some(durable) = &self.durable else { return Ok(()) };
         let (mut after, mut outcome) = (None, Ok(()));
         while !self.writer.lock().journal.is_far_behind() {
-            let mut due = durable.disk.run(move |disk| disk.due(after.as_ref(), now, BATCH)).await?;
+            let mut due = durable.disk.run(Lane::Lookup, move |disk| disk.due(after.as_ref(), now, BATCH)).await?;
             let names = due.iter().map(|(_, name)| name).filter(|name| !self.residents.contains(name));
             outcome = join_all(names.map(|name| self.tend(name))).await.into_iter().fold(outcome, Result::and);
             if due.len() < BATCH {

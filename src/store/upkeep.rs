@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::disk::{Checkpoint, DiskError, Effort, Progress, StreamUpdate};
+use super::disk::{Checkpoint, DiskError, Effort, Lane, Progress, StreamUpdate};
 use super::journal::Durable;
 use super::stream::Stream;
 use super::{Error, Store};
@@ -74,7 +74,7 @@ impl Store {
             (false, true) => Effort::Busy,
             (false, false) => Effort::Calm,
         };
-        let compacted = durable.disk.run(move |disk| disk.compact(effort)).await?;
+        let compacted = durable.disk.run(Lane::Upkeep, move |disk| disk.compact(effort)).await?;
         pace.may_compact = compacted || effort == Effort::Busy;
         Ok(compacted)
     }
@@ -82,7 +82,7 @@ impl Store {
     pub(super) async fn save_and_close(&self, durable: &Durable) -> Result<(), Error> {
         let _turn = durable.upkeep.lock().await;
         self.checkpoint(durable).await?;
-        Ok(durable.disk.run(|disk| disk.close()).await?)
+        Ok(durable.disk.run(Lane::Upkeep, |disk| disk.close()).await?)
     }
 
     /// Saves every changed stream as of one position in the log.
@@ -102,7 +102,10 @@ impl Store {
         let save = async {
             // The snapshot holds changes that are still being synced. If they fail, they must not be saved.
             commit.wait().await?;
-            Ok(durable.disk.run(move |disk| disk.checkpoint(&checkpoint).map(|()| checkpoint.updates)).await?)
+            Ok(durable
+                .disk
+                .run(Lane::Upkeep, move |disk| disk.checkpoint(&checkpoint).map(|()| checkpoint.updates))
+                .await?)
         };
         let result: Result<Vec<StreamUpdate>, Error> = save.await;
         match &result {

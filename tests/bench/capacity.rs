@@ -68,6 +68,34 @@ pub async fn ten_gigabytes() {
     println!("  the rest read back, peak heap {} MiB", server.peak_heap_mib());
 }
 
+pub async fn idle_sse() {
+    const READERS: u64 = 10_000;
+    for streams in [1, READERS] {
+        let data = directory();
+        let server = Server::start_after("exec", &data, &["--sse-lifetime", "1h"]);
+        spread_over(&server, 1, streams, async |client, number| _ = client.call("PUT", &name(number), &[]).await).await;
+        let (before, mut readers) = (server.heap_bytes(), Vec::new());
+        for number in 0..READERS {
+            let mut reader = Connection::open(&server).await;
+            reader.call("GET", &format!("{}?offset=now&live=sse", name(number % streams)), &[]).await;
+            reader.skip_past("upToDate").await;
+            readers.push(reader);
+        }
+        // Each has had an event, and then a keep-alive comment.
+        spread_over(&server, 1, streams, async |client, number| _ = client.call("POST", &name(number), b"hello").await)
+            .await;
+        for line in ["data:aGVsbG8=", "upToDate", "id:", ":"] {
+            for reader in &mut readers {
+                reader.skip_past(line).await;
+            }
+        }
+        println!(
+            "  {:.1} KiB for each of {READERS} readers of {streams} streams",
+            (server.heap_bytes() - before) as f64 / 1024.0 / READERS as f64
+        );
+    }
+}
+
 /// Times a restart from the kill until a stream has been read and another written.
 async fn restart(server: Server, data: &TempDir, stream: &str) -> Server {
     server.kill();

@@ -49,6 +49,14 @@ impl Connection {
         &self.body
     }
 
+    /// Reads an SSE response up to the end of a line that holds `text`.
+    pub async fn skip_past(&mut self, text: &str) {
+        let mut line = String::new();
+        while !line.contains(text) {
+            assert_ne!(self.socket.read_line(&mut line).await.unwrap(), 0, "the server hung up");
+        }
+    }
+
     /// A header of the last response.
     pub fn header(&self, name: &str) -> Option<&str> {
         self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))

@@ -1,12 +1,14 @@
 //! What one kind of load costs another.
 
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use futures_util::future::join_all;
+use rustix::thread::{sched_getaffinity, sched_setaffinity};
 
 use crate::client::{Connection, name, payload, spread_over};
-use crate::server::{Server, directory};
+use crate::server::{BINARY, Server, directory};
 use crate::spread;
 
 const ROUNDS: usize = 5;
@@ -60,6 +62,37 @@ pub async fn readers() {
     }
     println!("  {} appends/s alone", spread(alone));
     println!("  {} of that beside readers, who get {} MB/s", spread(shares), spread(read_rates));
+}
+
+/// Two servers take turns, each confined to one core.
+pub async fn jwt() {
+    const SECRET: [&str; 2] = ["--jwt-secret", "0123456789abcdef0123456789abcdef"];
+    let token = Command::new(BINARY)
+        .args(["token", "--scope", "read:chat/** write:chat/**"])
+        .args(SECRET)
+        .output()
+        .unwrap()
+        .stdout;
+    let data = [directory(), directory()];
+    let mut servers = [(&data[0], &[][..]), (&data[1], &SECRET)]
+        .map(|(data, flags)| Server::start_after("exec taskset -c 0", data, flags));
+    servers[1].headers = format!("authorization: Bearer {}\r\n", str::from_utf8(&token).unwrap().trim());
+    let all_cores = sched_getaffinity(None).unwrap();
+    let mut other_cores = all_cores;
+    other_cores.unset(0);
+    sched_setaffinity(None, &other_cores).unwrap();
+
+    join_all(servers.iter().map(create_written_streams)).await;
+    let mut rates = [Vec::new(), Vec::new()];
+    for _ in 0..3 * ROUNDS {
+        for (server, rates) in servers.iter().zip(&mut rates) {
+            rates.push(appends_per_second(server, 100_000).await);
+        }
+    }
+    sched_setaffinity(None, &all_cores).unwrap();
+    let shares = rates[0].iter().zip(&rates[1]).map(|(open, guarded)| guarded / open).collect();
+    let [open, guarded] = rates.map(spread);
+    println!("  {open} appends/s without, {guarded} with, ratio {}", spread(shares));
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> T {

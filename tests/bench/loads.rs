@@ -10,10 +10,14 @@ mod contention;
 mod scaling;
 mod server;
 
-const LOADS: [&str; 5] = ["million", "ten-gigabytes", "more-streams", "longer-stream", "readers"];
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+const LOADS: [&str; 7] = ["million", "ten-gigabytes", "more-streams", "longer-stream", "readers", "jwt", "idle-sse"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     let mut names: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     if names.is_empty() {
         names = LOADS.map(String::from).into();
@@ -26,6 +30,8 @@ async fn main() {
             "more-streams" => scaling::more_streams().await,
             "longer-stream" => scaling::longer_stream().await,
             "readers" => contention::readers().await,
+            "jwt" => contention::jwt().await,
+            "idle-sse" => capacity::idle_sse().await,
             _ => panic!("the loads are {LOADS:?}"),
         }
     }

@@ -1,6 +1,6 @@
 """The server behind nginx."""
 
-from conftest import client_for
+from conftest import client_for, documented
 
 TEXT = {"content-type": "text/plain"}
 
@@ -26,3 +26,14 @@ def test_sse_passes_default_settings_at_once_and_outlasts_90_idle_seconds(serve,
                 comments_before(":")
             client.post("s", headers=TEXT, content="last").raise_for_status()
             assert comments_before("data:last") == 0
+
+
+def test_the_documented_configuration_carries_large_bodies_urls_and_sse(serve, nginx):
+    server = serve("--trusted-proxy", "127.0.0.1")
+    port = nginx(documented("nginx").replace("4437", str(server.port)).replace("8080", "127.0.0.1:PORT"))
+    with client_for(f"http://127.0.0.1:{port}") as client:
+        created = client.put("a%2Fb", headers=TEXT, content="x" * 5_000_000)
+        assert created.headers["location"] == f"http://127.0.0.1:{port}/v1/stream/a%2Fb"
+        with client.stream("GET", "a/b?offset=now&live=sse") as response:
+            client.post("a/b", headers=TEXT, content="live").raise_for_status()
+            assert next(line for line in response.iter_lines() if line in ("data:live", ":")) == "data:live"

@@ -60,6 +60,7 @@ async fn only_local_pages_are_admitted_by_default() {
 #[tokio::test]
 async fn flags_widen_and_narrow_the_origins() {
     assert!(admits(&Server::start(&["--allow-anonymous"]), FOREIGN).await);
+    assert!(admits(&Server::start(&["--auth-token", "root"]), FOREIGN).await);
     let narrowed = Server::start(&["--allow-anonymous", "--cors-origin", "https://App.Example.com:443/"]);
     assert!(admits(&narrowed, FOREIGN).await && !admits(&narrowed, LOCAL).await);
 }

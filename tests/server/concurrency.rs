@@ -90,7 +90,7 @@ async fn an_append_whose_writer_left_during_the_sync_is_shown_only_once_it_is_co
 async fn http2_shares_the_port_with_http1() {
     let mut server = Server::start(&[]);
     server.create("s", TEXT).await;
-    server.client = reqwest::Client::builder().no_proxy().http2_prior_knowledge().build().unwrap();
+    server.client = http2_client();
     let mut events = server.tail("s", "-1").await;
     server.append("s", TEXT, "over h2").await;
     assert_eq!(events.data().await, "over h2");

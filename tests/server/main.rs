@@ -2,6 +2,7 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod access;
 mod backup;
 mod browsers;
 mod caching;
@@ -13,8 +14,12 @@ mod expiry;
 mod fixture;
 mod input;
 mod json;
+mod limits;
+mod operation;
 mod paging;
+mod published_keys;
 mod retention;
 mod space;
 mod sse;
 mod support;
+mod transport;

@@ -21,7 +21,8 @@ use tokio::time::{Instant, timeout_at};
 use self::encode::{Control, Encoding};
 pub use self::feed::Feeds;
 use self::feed::{Event, Feed};
-use super::{App, Problem, headers, page};
+use super::caller::Audience;
+use super::{App, Problem, Share, headers, page};
 use crate::protocol::{Position, View, cursor};
 use crate::store::{Error, Reader};
 
@@ -33,6 +34,7 @@ const COMMENT: &[u8] = b":\n\n";
 
 pub(super) async fn respond(
     app: &Arc<App>,
+    audience: Audience,
     reader: Reader,
     position: Position,
     echoed_cursor: Option<u64>,
@@ -48,7 +50,7 @@ pub(super) async fn respond(
     let mut session = Session {
         feed: app.feeds.join(reader.config().id),
         least_cursor: cursor::advance(echoed_cursor, reader.config().offset(position), app.store.now()),
-        ends_at: Instant::now() + app.settings.sse_lifetime,
+        ends_at: Instant::now() + audience.within(app.settings.sse_lifetime, app.store.now()),
         app: app.clone(),
         reader,
         encoding,
@@ -56,6 +58,7 @@ pub(super) async fn respond(
         scanned: position,
         last_write: Write::Nothing,
         queued: None,
+        _counted: Share::new(&app.metrics.sse_readers, 1),
     };
     // Made before the headers leave, so that a failure still has a status.
     let first = session.next().await?;
@@ -92,6 +95,7 @@ struct Session {
     last_write: Write,
     /// The control event of a data event that was too large to copy.
     queued: Option<Bytes>,
+    _counted: Share,
 }
 
 impl Session {
@@ -156,6 +160,9 @@ impl Session {
 
     async fn encode_event(&mut self, view: View) -> Result<Event, Error> {
         let (start, rest) = (self.position, self.position..view.tail);
+        if view.tail - start > EVENT_BYTES {
+            self.app.turns.next().await;
+        }
         let scanned = match self.encoding {
             Encoding::Json => self.reader.page_end(rest, EVENT_BYTES).await?,
             _ => self

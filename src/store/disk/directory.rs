@@ -4,7 +4,8 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use super::DiskError;
-use super::file_system::{File, FileSystem, Job, Lock};
+use super::file_system::{File, FileSystem, Lock};
+use super::lanes::{Job, Lane};
 
 /// The first sync that failed. The kernel may have dropped those writes and would report the next sync
 /// as a success, so nothing written later could be trusted.
@@ -64,8 +65,8 @@ impl Directory {
         self.files.try_lock(path).map_err(|error| DiskError::io(path, &error))
     }
 
-    pub fn offload(&self, job: Job) {
-        self.files.offload(job);
+    pub fn offload(&self, lane: Lane, job: Job) {
+        self.files.offload(lane, job);
     }
 
     fn handle(&self, path: &str, file: Box<dyn File>) -> Handle {

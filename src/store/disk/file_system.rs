@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
-pub type Job = Box<dyn FnOnce() + Send>;
+use super::lanes::{Job, Lane, Lanes};
+
 /// Held for as long as the value lives.
 pub type Lock = Box<dyn Send + Sync>;
 
@@ -25,7 +26,7 @@ pub trait FileSystem: Send + Sync {
     /// Takes an exclusive lock, unless somebody else has it.
     fn try_lock(&self, path: &str) -> io::Result<Option<Lock>>;
     /// Runs a job that calls the methods above, where its blocking holds nothing else up.
-    fn offload(&self, job: Job);
+    fn offload(&self, lane: Lane, job: Job);
 }
 
 pub trait File: Send + Sync {
@@ -40,12 +41,13 @@ pub trait File: Send + Sync {
 
 pub struct OsFileSystem {
     root: PathBuf,
+    lanes: Lanes,
 }
 
 impl OsFileSystem {
     pub fn existing(root: &Path) -> io::Result<Self> {
         fs::read_dir(root)?;
-        Ok(Self { root: root.into() })
+        Ok(Self { root: root.into(), lanes: Lanes::new()? })
     }
 
     /// Creates the directory if need be, and makes its own name durable.
@@ -96,8 +98,8 @@ impl FileSystem for OsFileSystem {
         }
     }
 
-    fn offload(&self, job: Job) {
-        tokio::task::spawn_blocking(job);
+    fn offload(&self, lane: Lane, job: Job) {
+        self.lanes.run(lane, job);
     }
 }
 

@@ -76,6 +76,7 @@ pub struct Frame {
     position: LogPosition,
     bytes: Vec<u8>,
     record_bytes: usize,
+    changes: usize,
 }
 
 impl Frame {
@@ -85,7 +86,7 @@ impl Frame {
 
     pub fn successor(&self) -> Self {
         let guess = (self.bytes.len() + 2 * HEADER_BYTES).min(MAX_GUESSED_BYTES);
-        Self { position: self.end(), bytes: Vec::with_capacity(guess), record_bytes: 0 }
+        Self { position: self.end(), bytes: Vec::with_capacity(guess), ..Self::default() }
     }
 
     pub fn record_size(name: &Name, change: &Change) -> Result<usize, DiskError> {
@@ -98,7 +99,12 @@ impl Frame {
         self.bytes.reserve(change.append().map_or(0, |append| append.payload.data.len()) + 256);
         postcard::to_io(&(name, change), &mut self.bytes).map_err(unencodable)?;
         self.record_bytes = self.bytes.len() - HEADER_BYTES;
+        self.changes += 1;
         Ok(())
+    }
+
+    pub fn changes(&self) -> usize {
+        self.changes
     }
 
     pub fn is_empty(&self) -> bool {

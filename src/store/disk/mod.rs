@@ -18,6 +18,7 @@ mod file_system;
 mod format;
 mod frame;
 mod index;
+mod lanes;
 mod log;
 mod pages;
 mod replay;
@@ -29,7 +30,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 pub use self::backup::backup;
 #[cfg(test)]
@@ -39,15 +40,18 @@ pub use self::checkpoint::{Checkpoint, StreamUpdate};
 pub use self::compaction::Effort;
 pub use self::error::DiskError;
 #[cfg(test)]
-pub use self::file_system::{File, Job, Lock};
+pub use self::file_system::{File, Lock};
 pub use self::file_system::{FileSystem, OsFileSystem};
 pub use self::format::{Layout, LogPosition, Progress, Record};
 pub use self::frame::{Frame, Records};
+#[cfg(test)]
+pub use self::lanes::Job;
+pub use self::lanes::Lane;
 pub use self::room::{Plan, Room};
 
 use self::compaction::Chores;
 use self::directory::Directory;
-use self::format::{CLOSED_FILE, LOCK_FILE, UPKEEP_LOCK_FILE};
+use self::format::{CLOSED_FILE, LOCK_FILE, RESERVE_FILE, UPKEEP_LOCK_FILE};
 use self::index::{Access, Index};
 use self::log::Log;
 use self::room::Reserve;
@@ -58,6 +62,14 @@ use crate::protocol::{Name, Position, StreamId, Timestamp};
 /// How much one cold read takes from the disk, unless less is wanted.
 const READ_AHEAD_BYTES: u64 = 512 << 10;
 
+/// Sizes in bytes. The log's includes its reserve.
+#[derive(Default)]
+pub struct DiskUsage {
+    pub log: u64,
+    pub segments: u64,
+    pub index: u64,
+}
+
 pub struct Disk {
     directory: Arc<Directory>,
     layout: Layout,
@@ -67,6 +79,7 @@ pub struct Disk {
     chores: Mutex<Chores>,
     /// Readers share this from looking a chunk up until they have read it. Removing segments excludes them.
     segments_in_use: RwLock<()>,
+    lane_places: [Arc<Semaphore>; Lane::COUNT],
     was_closed: bool,
     _lock: file_system::Lock,
 }
@@ -88,6 +101,7 @@ impl Disk {
             reserve: Reserve::open(&directory)?,
             chores: Mutex::default(),
             segments_in_use: RwLock::new(()),
+            lane_places: std::array::from_fn(|_| Arc::new(Semaphore::new(Lane::DEPTH))),
             was_closed: directory.list("")?.iter().any(|name| name == CLOSED_FILE),
             directory,
             _lock: lock,
@@ -105,11 +119,13 @@ impl Disk {
     /// Runs blocking work away from the async workers.
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
+        lane: Lane,
         work: impl FnOnce(&Self) -> Result<T, DiskError> + Send + 'static,
     ) -> Result<T, DiskError> {
+        let place = self.lane_places[lane as usize].clone().acquire_owned().await;
         let (disk, (sender, receiver)) = (self.clone(), oneshot::channel());
         // The caller may have gone, and then nobody needs the answer.
-        self.directory.offload(Box::new(move || drop(sender.send(work(&disk)))));
+        self.directory.offload(lane, Box::new(move || drop((sender.send(work(&disk)), place))));
         receiver.await.unwrap_or(Err(DiskError::Interrupted))
     }
 
@@ -176,6 +192,14 @@ impl Disk {
         let runs = self.index.read(|index| index.runs(id, wanted.clone()))?;
         let mut segments = SegmentReader::new(&self.directory);
         runs.iter().map(|run| segments.read(run)).collect()
+    }
+
+    pub fn usage(&self) -> Result<DiskUsage, DiskError> {
+        Ok(DiskUsage {
+            log: self.log.bytes() + self.directory.open(RESERVE_FILE, false)?.len()?,
+            segments: self.index.read(|index| index.segments())?.iter().map(|segment| segment.size).sum(),
+            index: self.index.file_bytes()?,
+        })
     }
 
     /// A backup holds this lock to keep the index and the segments still.

@@ -65,6 +65,11 @@ impl Server {
         self.get(&format!("{name}?offset={offset}&live=sse")).events().await
     }
 
+    pub async fn metric(&self, series: &str) -> f64 {
+        let (text, prefix) = (self.read("/metrics").await, format!("durable_streams_{series} "));
+        text.lines().find_map(|line| line.strip_prefix(&prefix)).expect(series).parse().unwrap()
+    }
+
     pub async fn connect(&self) -> Wire {
         Wire(BufReader::new(TcpStream::connect(self.address()).await.unwrap()))
     }
@@ -87,6 +92,10 @@ impl Call {
 
     pub fn body(self, body: impl Into<Body>) -> Self {
         Self(self.0.body(body))
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        Self(self.0.bearer_auth(token))
     }
 
     pub fn producer(self, epoch: u64, seq: u64) -> Self {
@@ -176,6 +185,10 @@ impl Wire {
         let headers = fields.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
         let mut reply = Reply { status: head[9..12].parse().unwrap(), headers, body: Bytes::new() };
         let mut body = vec![0; reply.header("content-length").map_or(0, |len| len.parse().unwrap())];
+        // An answer to HEAD announces a body that it does not have.
+        if !body.is_empty() && self.0.fill_buf().await.unwrap().is_empty() {
+            return reply;
+        }
         self.0.read_exact(&mut body).await.unwrap();
         reply.body = body.into();
         reply

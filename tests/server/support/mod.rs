@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-pub use self::call::Call;
+pub use self::call::{Call, Reply};
 pub use self::events::Events;
 pub use self::files::{DataDir, SyncFaults};
 pub use self::process::{Server, binary, refusal_to_start, run};
@@ -38,6 +38,12 @@ pub fn each_store(flags: &[&str]) -> impl Iterator<Item = Server> {
         1 => Server::on_disk(&DataDir::new(), flags),
         _ => Server::on_disk(&DataDir::new(), &tiny_cache),
     })
+}
+
+/// Speaks HTTP/2 without TLS. Its windows are wide enough that one stalled response leaves room for others.
+pub fn http2_client() -> reqwest::Client {
+    let client = reqwest::Client::builder().no_proxy().timeout(PATIENCE).http2_prior_knowledge();
+    client.http2_initial_stream_window_size(1 << 20).http2_initial_connection_window_size(8 << 20).build().unwrap()
 }
 
 /// Bytes that are the same for the same seed.

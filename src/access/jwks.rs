@@ -1,0 +1,174 @@
+//! The public keys that an identity provider publishes, kept up to date.
+
+use std::error::Error;
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
+use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header};
+use parking_lot::RwLock;
+use reqwest::redirect::Policy;
+use reqwest::{Client, Url};
+use serde::Deserialize;
+use serde_json::Value;
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep};
+
+use super::Denial;
+
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_BYTES: usize = 1 << 20;
+/// Anybody can send a token with an unknown key, and that must not flood the provider.
+const FETCH_PAUSE: Duration = Duration::from_secs(10);
+
+/// Whoever can change the keys on their way can mint tokens, so plain HTTP is for this machine only.
+#[derive(Clone)]
+pub struct KeysUrl(Url);
+
+impl FromStr for KeysUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_local = |host: &str| {
+            host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+        };
+        let is_safe =
+            |url: &Url| url.scheme() == "https" || (url.scheme() == "http" && url.host_str().is_some_and(is_local));
+        Url::parse(text).ok().filter(is_safe).map(Self).ok_or("write an https URL, or an http one on localhost")
+    }
+}
+
+pub struct KeySource {
+    url: Url,
+    client: Client,
+    refresh_interval: Duration,
+    keys: RwLock<Vec<Jwk>>,
+    /// How often the keys have changed. It is zero until there are some.
+    edition: AtomicU64,
+    /// When a token last caused a fetch. Held during every fetch, so that an old answer cannot win.
+    last_demand: Mutex<Option<Instant>>,
+}
+
+impl KeySource {
+    pub fn new(KeysUrl(url): KeysUrl, refresh_interval: Duration) -> Result<Self, String> {
+        let client =
+            Client::builder().timeout(FETCH_TIMEOUT).user_agent(concat!("durable-streams/", env!("CARGO_PKG_VERSION")));
+        let client = if url.scheme() == "https" {
+            client.https_only(true)
+        } else {
+            client.no_proxy().redirect(Policy::none()).tls_certs_only([])
+        };
+        let client = client.build().map_err(describe)?;
+        Ok(Self {
+            url,
+            client,
+            refresh_interval,
+            keys: RwLock::default(),
+            edition: AtomicU64::new(0),
+            last_demand: Mutex::default(),
+        })
+    }
+
+    pub(super) fn edition(&self) -> u64 {
+        self.edition.load(Ordering::SeqCst)
+    }
+
+    pub fn has_keys(&self) -> bool {
+        self.edition() > 0
+    }
+
+    pub async fn refresh_forever(self: Arc<Self>) {
+        loop {
+            let turn = self.last_demand.lock().await;
+            let has_worked = self.refresh().await;
+            drop(turn);
+            sleep(if has_worked { self.refresh_interval } else { self.refresh_interval.min(FETCH_PAUSE) }).await;
+        }
+    }
+
+    /// The keys that may have signed a token. If there are none, the provider may have a new one.
+    pub(super) async fn keys_for(&self, header: &Header) -> Result<Vec<DecodingKey>, Denial> {
+        let mut keys = self.matching(header);
+        if keys.is_empty() {
+            let mut last_demand = self.last_demand.lock().await;
+            if self.matching(header).is_empty() && last_demand.is_none_or(|at| at.elapsed() >= FETCH_PAUSE) {
+                *last_demand = Some(Instant::now());
+                self.refresh().await;
+            }
+            keys = self.matching(header);
+        }
+        if self.has_keys() { Ok(keys) } else { Err(Denial::KeysUnavailable) }
+    }
+
+    fn matching(&self, header: &Header) -> Vec<DecodingKey> {
+        let fits = |key: &&Jwk| {
+            let has_id = header.kid.is_none() || key.common.key_id.is_none() || key.common.key_id == header.kid;
+            has_id
+                && key
+                    .common
+                    .key_algorithm
+                    .as_ref()
+                    .is_none_or(|only| only.to_string().parse().ok() == Some(header.alg))
+        };
+        let keys = self.keys.read();
+        let keys = keys.iter().filter(fits).filter_map(|key| DecodingKey::from_jwk(key).ok());
+        keys.filter(|key| key.family() == header.alg.family()).collect()
+    }
+
+    /// A failure keeps the old keys, so that the provider's outage is not this server's.
+    async fn refresh(&self) -> bool {
+        match self.fetch().await {
+            Ok(fetched) => {
+                let mut keys = self.keys.write();
+                if *keys != fetched || !self.has_keys() {
+                    tracing::info!("--jwks-url has {} usable keys", fetched.len());
+                    *keys = fetched;
+                    self.edition.fetch_add(1, Ordering::SeqCst);
+                }
+                true
+            }
+            Err(cause) => {
+                tracing::error!("the keys at --jwks-url could not be fetched: {cause}");
+                false
+            }
+        }
+    }
+
+    async fn fetch(&self) -> Result<Vec<Jwk>, String> {
+        #[derive(Deserialize)]
+        struct Set {
+            keys: Vec<Value>,
+        }
+        let response = self.client.get(self.url.clone()).send().await.and_then(reqwest::Response::error_for_status);
+        let (mut response, mut body) = (response.map_err(describe)?, Vec::new());
+        while let Some(piece) = response.chunk().await.map_err(describe)? {
+            body.extend_from_slice(&piece);
+            if body.len() > MAX_BYTES {
+                return Err("the answer is larger than 1 MiB".into());
+            }
+        }
+        let json = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body);
+        let set: Set =
+            serde_json::from_slice(json).map_err(|_| "the answer is not a JSON object with a list of keys")?;
+        // One key of an unknown kind must not spoil the others, and a published secret is none.
+        let is_public = |key: &Jwk| DecodingKey::from_jwk(key).is_ok_and(|key| key.family() != AlgorithmFamily::Hmac);
+        let signs =
+            |key: &Jwk| key.common.public_key_use.as_ref().is_none_or(|purpose| *purpose == PublicKeyUse::Signature);
+        Ok(set
+            .keys
+            .into_iter()
+            .filter_map(|key| serde_json::from_value(key).ok())
+            .filter(|key| is_public(key) && signs(key))
+            .collect())
+    }
+}
+
+/// With its causes, and without the URL, which may hold a secret.
+fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
+    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

@@ -1,0 +1,94 @@
+//! Who may do what: credentials in, a [`Grant`] out. Nothing here knows of streams beyond their names, so
+//! a refusal cannot depend on whether one exists.
+//!
+//! A token is hashed before anything is done with it. The server's own is then compared in constant time,
+//! and a JWT that has been verified is remembered by its hash, which spares each request the signature.
+
+mod jwks;
+mod jwt;
+mod rate_limit;
+mod scope;
+
+use std::sync::Arc;
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use aws_lc_rs::digest::{SHA256, digest};
+
+pub use self::jwks::{KeySource, KeysUrl};
+pub use self::jwt::{Pins, Verifier, mint};
+pub use self::rate_limit::{Rate, RateLimit, Requester};
+pub use self::scope::{Glob, Permission, Scope};
+use crate::protocol::{Name, Timestamp};
+
+/// The SHA-256 of a token.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct Fingerprint([u8; 32]);
+
+impl Fingerprint {
+    pub fn of(token: &[u8]) -> Self {
+        Self(digest(&SHA256, token).as_ref().try_into().unwrap_or_default())
+    }
+}
+
+/// What one valid token allows.
+pub struct Grant {
+    pub fingerprint: Fingerprint,
+    pub expires_at: Option<Timestamp>,
+    scopes: Vec<Scope>,
+}
+
+impl Grant {
+    pub fn allows(&self, permission: Permission, name: &Name) -> bool {
+        self.scopes.iter().any(|scope| scope.permission == permission && scope.streams.matches(name))
+    }
+
+    pub fn allows_everywhere(&self, permission: Permission) -> bool {
+        self.scopes.iter().any(|scope| scope.permission == permission && scope.streams.is_universal())
+    }
+}
+
+/// Why a token is worth nothing. No message repeats any part of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    #[error("the token is not valid: {0}")]
+    Invalid(&'static str),
+    #[error("the token has expired; get a new one")]
+    Expired,
+    #[error("the keys at --jwks-url have not been fetched yet; try again")]
+    KeysUnavailable,
+}
+
+pub struct Credentials {
+    full_access: Option<Arc<Grant>>,
+    jwts: Option<Verifier>,
+    public: Vec<Glob>,
+}
+
+impl Credentials {
+    /// None if there is no way to present any.
+    pub fn new(token: Option<&str>, jwts: Option<Verifier>, public: Vec<Glob>) -> Option<Self> {
+        let full_access = token.map(|token| {
+            Arc::new(Grant { fingerprint: Fingerprint::of(token.as_bytes()), expires_at: None, scopes: Scope::all() })
+        });
+        (full_access.is_some() || jwts.is_some()).then_some(Self { full_access, jwts, public })
+    }
+
+    pub async fn check(&self, token: &[u8], now: Timestamp) -> Result<Arc<Grant>, Denial> {
+        let fingerprint = Fingerprint::of(token);
+        let is_ours = |grant: &&Arc<Grant>| verify_slices_are_equal(&grant.fingerprint.0, &fingerprint.0).is_ok();
+        let grant = match (self.full_access.as_ref().filter(is_ours), &self.jwts) {
+            (Some(grant), _) => grant.clone(),
+            (None, Some(jwts)) => jwts.verify(token, fingerprint).await?,
+            (None, None) => return Err(Denial::Invalid("it is not the server's")),
+        };
+        if grant.expires_at.is_some_and(|expiry| expiry <= now) { Err(Denial::Expired) } else { Ok(grant) }
+    }
+
+    pub fn is_public(&self, name: &Name) -> bool {
+        self.public.iter().any(|glob| glob.matches(name))
+    }
+
+    pub fn key_source(&self) -> Option<&Arc<KeySource>> {
+        self.jwts.as_ref()?.published.as_ref()
+    }
+}

@@ -1,0 +1,62 @@
+//! Secrets from flags or files. They are checked after parsing, since the parser's errors quote values.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use crate::access::Pins;
+
+const MAX_FILE_BYTES: u64 = 16 << 10;
+
+/// The flags that the server and `token` share.
+#[derive(Args)]
+pub struct JwtFlags {
+    /// The secret that JWTs are signed with, by HS256, HS384 or HS512
+    #[arg(long, env = "DS_JWT_SECRET", value_name = "SECRET", hide_env_values = true, allow_hyphen_values = true)]
+    jwt_secret: Option<String>,
+    /// A file that holds that secret
+    #[arg(long, env = "DS_JWT_SECRET_FILE", value_name = "FILE", conflicts_with = "jwt_secret")]
+    jwt_secret_file: Option<PathBuf>,
+    /// The iss claim that JWTs must have
+    #[arg(long, env = "DS_JWT_ISSUER", value_name = "ISSUER")]
+    jwt_issuer: Option<String>,
+    /// The aud claim that JWTs must have
+    #[arg(long, env = "DS_JWT_AUDIENCE", value_name = "AUDIENCE")]
+    jwt_audience: Option<String>,
+}
+
+impl JwtFlags {
+    pub fn secret(&self) -> Result<Option<String>, String> {
+        resolve("--jwt-secret", self.jwt_secret.as_deref(), self.jwt_secret_file.as_deref())
+    }
+
+    pub fn pins(&self) -> Pins {
+        Pins { issuer: self.jwt_issuer.clone(), audience: self.jwt_audience.clone() }
+    }
+}
+
+/// White space around a secret is no part of it: editors, `echo` and `.env` files all leave some.
+pub fn resolve(flag: &str, given: Option<&str>, file: Option<&Path>) -> Result<Option<String>, String> {
+    let (text, source) = match (given, file) {
+        (Some(text), _) => (text.into(), flag.into()),
+        (None, Some(path)) => (read(path)?, format!("{path:?}")),
+        (None, None) => return Ok(None),
+    };
+    match text.trim_start_matches('\u{FEFF}').trim() {
+        "" => Err(format!("{source} is empty; `openssl rand -hex 32` makes a good secret")),
+        secret if secret.contains(char::is_control) => Err(format!("{source} must be one line of UTF-8 text")),
+        secret => Ok(Some(secret.into())),
+    }
+}
+
+fn read(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| format!("cannot read {path:?}: {error}"))? as u64 > MAX_FILE_BYTES {
+        return Err(format!("{path:?} is too large to be a secret"));
+    }
+    String::from_utf8(bytes)
+        .map_err(|_| format!("{path:?} is not UTF-8; save it as that, and not as UTF-16 or raw bytes"))
+}

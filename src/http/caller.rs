@@ -1,0 +1,124 @@
+//! Who is asking: a request's token and rate, and the refusals that follow from them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, Method, StatusCode, header};
+
+use super::{App, Problem, headers, target};
+use crate::access::{Credentials, Denial, Grant, Permission, Requester};
+use crate::protocol::{Name, Timestamp};
+
+pub struct Caller<'a> {
+    /// None if the server is open to all.
+    credentials: Option<&'a Credentials>,
+    /// None if no token was sent. A bad one is only refused where one is needed.
+    token: Option<Result<Arc<Grant>, Denial>>,
+    is_producer: bool,
+}
+
+/// The terms on which a stream may be read.
+#[derive(Clone, Copy)]
+pub struct Audience {
+    pub is_public: bool,
+    pub until: Option<Timestamp>,
+}
+
+impl Audience {
+    /// As much of `wanted` as the token outlasts.
+    pub fn within(self, wanted: Duration, now: Timestamp) -> Duration {
+        self.until.map_or(wanted, |until| wanted.min(Duration::from_millis(now.millis_until(until))))
+    }
+}
+
+impl<'a> Caller<'a> {
+    pub async fn admit(app: &'a App, request: &Parts) -> Result<Self, Problem> {
+        let credentials = app.settings.credentials.as_ref();
+        let token = match credentials {
+            Some(credentials) => check_token(credentials, request, app.store.now()).await?,
+            None => None,
+        };
+        if let Some(limit) = &app.settings.rate_limit {
+            let requester = match &token {
+                Some(Ok(grant)) => Requester::Token(grant.fingerprint),
+                _ => Requester::at(app.settings.front.client_address(request)),
+            };
+            limit.admit(requester).map_err(too_many_requests)?;
+        }
+        let is_producer = credentials.is_some() && request.headers.contains_key(headers::PRODUCER_ID);
+        Ok(Self { credentials, token, is_producer })
+    }
+
+    pub fn may_read(&self, name: &Name) -> Result<Audience, Problem> {
+        if self.credentials.is_none_or(|credentials| credentials.is_public(name)) {
+            return Ok(Audience { is_public: true, until: None });
+        }
+        self.may(Permission::Read, name)?;
+        Ok(Audience { is_public: false, until: self.grant()?.expires_at })
+    }
+
+    pub fn may(&self, permission: Permission, name: &Name) -> Result<(), Problem> {
+        if self.credentials.is_none() || self.grant()?.allows(permission, name) {
+            return Ok(());
+        }
+        Err(self.too_narrow(format!(
+            "the token has no {permission}:GLOB scope that covers {name}; * stays within a segment, and ** does not"
+        )))
+    }
+
+    pub fn may_administer_the_server(&self) -> Result<(), Problem> {
+        if self.credentials.is_none() || self.grant()?.allows_everywhere(Permission::Admin) {
+            return Ok(());
+        }
+        Err(self.too_narrow("the token lacks the scope admin:**".into()))
+    }
+
+    fn grant(&self) -> Result<&Grant, Problem> {
+        const INVALID: &str = "Bearer error=\"invalid_token\"";
+        let (code, challenge, message) = match &self.token {
+            Some(Ok(grant)) => return Ok(grant),
+            Some(Err(denial @ Denial::KeysUnavailable)) => {
+                return Err(Problem::unavailable("KEYS_UNAVAILABLE", denial));
+            }
+            Some(Err(denial @ Denial::Expired)) => ("TOKEN_EXPIRED", INVALID, denial.to_string()),
+            Some(Err(denial @ Denial::Invalid(_))) => ("INVALID_TOKEN", INVALID, denial.to_string()),
+            None => ("MISSING_TOKEN", "Bearer", "send Authorization: Bearer TOKEN, or on a read ?token=TOKEN".into()),
+        };
+        Err(Problem::new(StatusCode::UNAUTHORIZED, code, message)
+            .with(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge)))
+    }
+
+    /// The npm producer takes any 403 for a stale epoch, and retries without end.
+    fn too_narrow(&self, message: String) -> Problem {
+        let status = if self.is_producer { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
+        let challenge = HeaderValue::from_static("Bearer error=\"insufficient_scope\"");
+        Problem::new(status, "INSUFFICIENT_SCOPE", message).with(header::WWW_AUTHENTICATE, challenge)
+    }
+}
+
+async fn check_token(
+    credentials: &Credentials,
+    request: &Parts,
+    now: Timestamp,
+) -> Result<Option<Result<Arc<Grant>, Denial>>, Problem> {
+    let authorization = headers::single(&request.headers, &header::AUTHORIZATION)?;
+    let bearer = authorization
+        .and_then(|value| value.split_at_checked(7))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
+    if let Some((_, token)) = bearer {
+        return Ok(Some(credentials.check(token.trim_ascii(), now).await));
+    }
+    let query = request.uri.query().filter(|_| matches!(request.method, Method::GET | Method::HEAD));
+    match target::parameter(query.unwrap_or_default(), "token")? {
+        // No token has a space, so that was a plus which nobody encoded.
+        Some(token) => Ok(Some(credentials.check(token.replace(' ', "+").as_bytes(), now).await)),
+        None => Ok(None),
+    }
+}
+
+fn too_many_requests(wait: Duration) -> Problem {
+    let seconds = wait.as_secs() + 1;
+    let message = format!("this token or address is over the server's --rate-limit; try again in {seconds} s");
+    Problem::new(StatusCode::TOO_MANY_REQUESTS, "RATE_LIMITED", message).with(header::RETRY_AFTER, seconds)
+}

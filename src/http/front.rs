@@ -1,0 +1,96 @@
+//! What stands between the server and its clients: their real addresses, and the URLs that they use.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use axum::http::request::Parts;
+use axum::http::uri::Authority;
+use axum::http::{HeaderName, header};
+use ipnet::IpNet;
+
+use super::headers;
+
+/// The other end of a connection.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub address: IpAddr,
+    pub is_secure: bool,
+    /// Whether it was accepted only to be told that there are too many.
+    pub is_surplus: bool,
+}
+
+pub struct Front {
+    /// Without a trailing slash.
+    pub public_url: Option<String>,
+    pub trusted_proxies: Vec<IpNet>,
+}
+
+impl Front {
+    /// Each proxy adds the address that it saw, so the last one that is not a trusted proxy's is the last
+    /// that cannot be forged.
+    pub fn client_address(&self, request: &Parts) -> IpAddr {
+        let mut client = peer(request).map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.address);
+        let mut hops = self.forwarded(request, &headers::FORWARDED_FOR, "for");
+        while self.trusts(client)
+            && let Some(address) = hops.pop().and_then(address_of)
+        {
+            client = address;
+        }
+        client
+    }
+
+    /// The URL at which the client would find a path of this server.
+    pub fn url(&self, request: &Parts, path: &str) -> String {
+        if let Some(base) = &self.public_url {
+            return format!("{base}{path}");
+        }
+        let is_secure = match self.forwarded(request, &headers::FORWARDED_PROTO, "proto").first() {
+            Some(scheme) => scheme.eq_ignore_ascii_case("https"),
+            None => peer(request).is_some_and(|peer| peer.is_secure),
+        };
+        let forwarded = self.forwarded(request, &headers::FORWARDED_HOST, "host").first().copied();
+        let asked =
+            request.uri.authority().map(Authority::as_str).or(headers::list(&request.headers, &header::HOST).next());
+        match forwarded.or(asked).filter(|host| !host.contains('@')).and_then(|host| host.parse::<Authority>().ok()) {
+            Some(host) => format!("{}://{host}{path}", if is_secure { "https" } else { "http" }),
+            None => path.into(),
+        }
+    }
+
+    /// The path on this server that a URL names. A path stays as it is.
+    pub fn path<'a>(&self, url: &'a str) -> &'a str {
+        let below_public =
+            self.public_url.as_ref().and_then(|base| url.strip_prefix(base)).filter(|path| path.starts_with('/'));
+        let after_scheme = url.strip_prefix("http://").or(url.strip_prefix("https://"));
+        below_public.or(after_scheme.and_then(|rest| rest.get(rest.find('/')?..))).unwrap_or(url)
+    }
+
+    fn trusts(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&address.to_canonical()))
+    }
+
+    /// What a trusted proxy says in an `X-Forwarded-` header, or else under `key` in `Forwarded`.
+    fn forwarded<'a>(&self, request: &'a Parts, name: &HeaderName, key: &str) -> Vec<&'a str> {
+        if !peer(request).is_some_and(|peer| self.trusts(peer.address)) {
+            return Vec::new();
+        }
+        if request.headers.contains_key(name) {
+            return headers::list(&request.headers, name).collect();
+        }
+        let pairs = headers::list(&request.headers, &header::FORWARDED)
+            .flat_map(|hop| hop.split(';'))
+            .filter_map(|pair| pair.split_once('='));
+        pairs
+            .filter(|(found, _)| found.trim_ascii().eq_ignore_ascii_case(key))
+            .map(|(_, value)| value.trim_matches('"'))
+            .collect()
+    }
+}
+
+fn peer(request: &Parts) -> Option<&Peer> {
+    request.extensions.get()
+}
+
+/// Some proxies add the port.
+fn address_of(hop: &str) -> Option<IpAddr> {
+    hop.parse().map(|socket: SocketAddr| socket.ip()).or_else(|_| hop.trim_matches(['[', ']']).parse()).ok()
+}

@@ -1,0 +1,147 @@
+//! What the server counts. Every series exists from the start, and none depends on what clients send.
+
+use std::fmt;
+use std::time::Duration;
+
+use axum::extract::Request;
+use axum::http::{Method, StatusCode};
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+
+use super::target;
+use crate::store::{Store, Usage};
+
+#[derive(Clone, Copy)]
+pub enum Operation {
+    Create,
+    Append,
+    Read,
+    LongPoll,
+    Sse,
+    Head,
+    Trim,
+    Delete,
+    Other,
+}
+
+/// In the order of the variants.
+const OPERATIONS: [&str; 9] = ["create", "append", "read", "long_poll", "sse", "head", "trim", "delete", "other"];
+const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
+
+impl Operation {
+    pub fn of(request: &Request, root: &str) -> Self {
+        let asks = |mode: &str| request.uri().query().is_some_and(|query| query.contains(mode));
+        match *request.method() {
+            _ if target::below(root, request.uri().path()).is_none() => Self::Other,
+            Method::POST => Self::Append,
+            Method::GET if asks("live=sse") => Self::Sse,
+            Method::GET if asks("live=long-poll") => Self::LongPoll,
+            Method::GET => Self::Read,
+            Method::PUT => Self::Create,
+            Method::HEAD => Self::Head,
+            Method::PATCH => Self::Trim,
+            Method::DELETE => Self::Delete,
+            _ => Self::Other,
+        }
+    }
+}
+
+pub struct Metrics {
+    registry: Registry,
+    requests: [([Counter; 4], Histogram); 9],
+    pub connections: Gauge,
+    pub long_polls: Gauge,
+    pub sse_readers: Gauge,
+    pub body_bytes: Gauge,
+    memory: [Gauge; 3],
+    disk: [Gauge; 3],
+}
+
+impl Metrics {
+    pub fn new(store: &Store) -> Self {
+        let mut registry = Registry::with_prefix("durable_streams");
+        let counts: Family<[(&str, &str); 2], Counter> =
+            add(&mut registry, "requests", "Requests answered", Family::default());
+        let latencies = Family::<[(&str, &str); 1], Histogram>::new_with_constructor(|| {
+            Histogram::new(exponential_buckets(0.000_125, 2.0, 19))
+        });
+        let latencies = add(&mut registry, "request_duration_seconds", "Time until a response's headers", latencies);
+        let requests = OPERATIONS.map(|name| {
+            let counts =
+                STATUS_CLASSES.map(|class| counts.get_or_create_owned(&[("operation", name), ("status", class)]));
+            (counts, latencies.get_or_create_owned(&[("operation", name)]))
+        });
+        let readers: Family<[(&str, &str); 1], Gauge> =
+            add(&mut registry, "live_readers", "Readers that wait for data", Family::default());
+        let disk: Family<[(&str, &str); 1], Gauge> =
+            add(&mut registry, "disk_bytes", "Size of the data directory", Family::default());
+        add(&mut registry, "commit_batch_size", "Changes that shared one sync", store.commits.sizes.clone());
+        add(&mut registry, "sync_duration_seconds", "Time to write and sync one commit", store.commits.seconds.clone());
+        let mut gauge = |name, help| add(&mut registry, name, help, Gauge::default());
+        Self {
+            requests,
+            connections: gauge("connections", "Open connections"),
+            long_polls: readers.get_or_create_owned(&[("mode", "long_poll")]),
+            sse_readers: readers.get_or_create_owned(&[("mode", "sse")]),
+            body_bytes: gauge("body_bytes_in_flight", "Request bodies held in memory"),
+            memory: [
+                gauge("cache_bytes", "Memory held by streams and their recent data"),
+                gauge("cache_limit_bytes", "The value of --cache-size, or of --max-memory without a disk"),
+                gauge("cached_streams", "Streams in memory"),
+            ],
+            disk: ["log", "segments", "index"].map(|part| disk.get_or_create_owned(&[("part", part)])),
+            registry,
+        }
+    }
+
+    pub fn record(&self, operation: Operation, status: StatusCode, took: Duration) {
+        let (counts, latency) = &self.requests[operation as usize];
+        counts[usize::from(status.as_u16() / 100).clamp(2, 5) - 2].inc();
+        latency.observe(took.as_secs_f64());
+    }
+
+    pub fn render(&self, usage: &Usage) -> Result<String, fmt::Error> {
+        let memory = [usage.memory_bytes, usage.memory_limit, usage.resident_streams].map(|figure| figure as u64);
+        let disk = [usage.disk.log, usage.disk.segments, usage.disk.index];
+        for (gauge, figure) in self.memory.iter().zip(memory).chain(self.disk.iter().zip(disk)) {
+            gauge.set(figure.cast_signed());
+        }
+        let mut text = String::new();
+        encode(&mut text, &self.registry).map(|()| text)
+    }
+}
+
+fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+/// A part of a gauge, which is taken back when this is dropped.
+pub struct Share {
+    gauge: Gauge,
+    amount: i64,
+}
+
+impl Share {
+    pub fn new(gauge: &Gauge, amount: usize) -> Self {
+        let mut share = Self { gauge: gauge.clone(), amount: 0 };
+        share.grow(amount);
+        share
+    }
+
+    /// Returns the gauge's new value.
+    pub fn grow(&mut self, amount: usize) -> usize {
+        self.amount += amount as i64;
+        self.gauge.inc_by(amount as i64) as usize + amount
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.gauge.dec_by(self.amount);
+    }
+}

@@ -1,0 +1,49 @@
+//! What a store can tell its operator.
+
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+
+use super::disk::{DiskUsage, Lane};
+use super::{Error, Store};
+
+pub struct Commits {
+    /// How many changes each held.
+    pub sizes: Histogram,
+    /// How long each took to write and sync.
+    pub seconds: Histogram,
+}
+
+impl Default for Commits {
+    fn default() -> Self {
+        Self {
+            sizes: Histogram::new(exponential_buckets(1.0, 2.0, 13)),
+            seconds: Histogram::new(exponential_buckets(0.000_125, 2.0, 16)),
+        }
+    }
+}
+
+pub struct Usage {
+    pub memory_bytes: usize,
+    pub memory_limit: usize,
+    pub resident_streams: usize,
+    pub disk: DiskUsage,
+}
+
+impl Store {
+    pub async fn usage(&self) -> Result<Usage, Error> {
+        let disk = match &self.durable {
+            Some(durable) => durable.disk.run(Lane::Lookup, |disk| disk.usage()).await?,
+            None => DiskUsage::default(),
+        };
+        Ok(Usage {
+            memory_bytes: self.residents.bytes(),
+            memory_limit: self.limits.memory,
+            resident_streams: self.residents.count(),
+            disk,
+        })
+    }
+
+    /// Whether writes have stopped until a restart.
+    pub fn has_failed(&self) -> bool {
+        self.writer.lock().journal.failed.is_some()
+    }
+}
