@@ -58,7 +58,8 @@ pub async fn get(app: &Arc<App>, audience: Audience, name: &Name, request: &Part
     let position = reader.locate(start, view).await?;
     reader.touch();
 
-    let mut headers = HeaderMap::with_capacity(16);
+    // A connection keeps this map, and an idle SSE reader is little more than its connection.
+    let mut headers = HeaderMap::with_capacity(if query.live == Some(Live::Sse) { 12 } else { 16 });
     if start == Start::Earliest {
         headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(position)));
     }
