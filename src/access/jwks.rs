@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::jwk::{Jwk, KeyOperations, PublicKeyUse};
 use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header};
 use parking_lot::RwLock;
 use reqwest::redirect::Policy;
@@ -49,7 +51,7 @@ pub struct KeySource {
     /// How often the keys have changed. It is zero until there are some.
     edition: AtomicU64,
     /// When a token last caused a fetch. Held during every fetch, so that an old answer cannot win.
-    last_demand: Mutex<Option<Instant>>,
+    last_demand: Arc<Mutex<Option<Instant>>>,
 }
 
 impl KeySource {
@@ -68,7 +70,7 @@ impl KeySource {
             refresh_interval,
             keys: RwLock::default(),
             edition: AtomicU64::new(0),
-            last_demand: Mutex::default(),
+            last_demand: Arc::default(),
         })
     }
 
@@ -90,13 +92,16 @@ impl KeySource {
     }
 
     /// The keys that may have signed a token. If there are none, the provider may have a new one.
-    pub(super) async fn keys_for(&self, header: &Header) -> Result<Vec<DecodingKey>, Denial> {
+    pub(super) async fn keys_for(self: &Arc<Self>, header: &Header) -> Result<Vec<DecodingKey>, Denial> {
         let mut keys = self.matching(header);
         if keys.is_empty() {
-            let mut last_demand = self.last_demand.lock().await;
+            let mut last_demand = self.last_demand.clone().lock_owned().await;
             if self.matching(header).is_empty() && last_demand.is_none_or(|at| at.elapsed() >= FETCH_PAUSE) {
                 *last_demand = Some(Instant::now());
-                self.refresh().await;
+                // In a task of its own, so that a client that leaves does not waste the one fetch.
+                let source = self.clone();
+                let fetch = tokio::spawn(async move { (source.refresh().await, last_demand).0 });
+                fetch.await.map_err(|_| Denial::KeysUnavailable)?;
             }
             keys = self.matching(header);
         }
@@ -122,13 +127,18 @@ impl KeySource {
     async fn refresh(&self) -> bool {
         match self.fetch().await {
             Ok(fetched) => {
+                let (count, usable) = (fetched.len(), fetched.into_iter().filter_map(usable).collect::<Vec<_>>());
                 let mut keys = self.keys.write();
-                if *keys != fetched || !self.has_keys() {
-                    tracing::info!("--jwks-url has {} usable keys", fetched.len());
-                    *keys = fetched;
+                if usable.is_empty() {
+                    tracing::error!("none of the {count} keys at --jwks-url is a public key for signatures");
+                } else if *keys != usable {
+                    tracing::info!("{} of the {count} keys at --jwks-url are public keys for signatures", usable.len());
+                }
+                if *keys != usable {
+                    *keys = usable;
                     self.edition.fetch_add(1, Ordering::SeqCst);
                 }
-                true
+                !keys.is_empty()
             }
             Err(cause) => {
                 tracing::error!("the keys at --jwks-url could not be fetched: {cause}");
@@ -137,7 +147,7 @@ impl KeySource {
         }
     }
 
-    async fn fetch(&self) -> Result<Vec<Jwk>, String> {
+    async fn fetch(&self) -> Result<Vec<Value>, String> {
         #[derive(Deserialize)]
         struct Set {
             keys: Vec<Value>,
@@ -153,17 +163,23 @@ impl KeySource {
         let json = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body);
         let set: Set =
             serde_json::from_slice(json).map_err(|_| "the answer is not a JSON object with a list of keys")?;
-        // One key of an unknown kind must not spoil the others, and a published secret is none.
-        let is_public = |key: &Jwk| DecodingKey::from_jwk(key).is_ok_and(|key| key.family() != AlgorithmFamily::Hmac);
-        let signs =
-            |key: &Jwk| key.common.public_key_use.as_ref().is_none_or(|purpose| *purpose == PublicKeyUse::Signature);
-        Ok(set
-            .keys
-            .into_iter()
-            .filter_map(|key| serde_json::from_value(key).ok())
-            .filter(|key| is_public(key) && signs(key))
-            .collect())
+        Ok(set.keys)
     }
+}
+
+/// One key of an unknown kind must not spoil the others, and a published secret is none.
+fn usable(mut key: Value) -> Option<Jwk> {
+    // Providers written in Java are known for padding, and for a zero before the modulus.
+    for field in ["n", "e", "x", "y"] {
+        if let Some(Value::String(text)) = key.get_mut(field) {
+            let bytes = URL_SAFE_NO_PAD.decode(text.trim_end_matches('=')).ok()?;
+            *text = URL_SAFE_NO_PAD.encode(bytes.strip_prefix(&[0]).filter(|_| field == "n").unwrap_or(&bytes));
+        }
+    }
+    let key: Jwk = serde_json::from_value(key).ok()?;
+    let signs = key.common.public_key_use.as_ref().is_none_or(|purpose| *purpose == PublicKeyUse::Signature)
+        && key.common.key_operations.as_ref().is_none_or(|operations| operations.contains(&KeyOperations::Verify));
+    (signs && DecodingKey::from_jwk(&key).ok()?.family() != AlgorithmFamily::Hmac).then_some(key)
 }
 
 /// With its causes, and without the URL, which may hold a secret.

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::jwks::KeySource;
-use super::{Denial, Fingerprint, Grant};
+use super::{Denial, Fingerprint, Grant, Scope};
 use crate::protocol::Timestamp;
 
 const REMEMBERED_TOKENS: usize = 20_000;
@@ -107,8 +107,9 @@ impl Claims {
             other => other.as_str().unwrap_or_default().split(' ').collect(),
         };
         // Tokens carry other services' scopes too.
-        let scopes = words.into_iter().filter_map(|word| word.parse().ok()).collect();
-        Ok(Grant { fingerprint, expires_at: Some(Timestamp((expiry * 1000.0) as u64)), scopes })
+        let parsed = words.into_iter().filter(|word| Scope::is_ours(word)).map(str::parse::<Scope>);
+        let (flaw, scopes) = (parsed.clone().find_map(Result::err), parsed.flatten().collect());
+        Ok(Grant { fingerprint, expires_at: Some(Timestamp((expiry * 1000.0) as u64)), scopes, flaw })
     }
 }
 

@@ -4,6 +4,7 @@
 //! A token is hashed before anything is done with it. The server's own is then compared in constant time,
 //! and a JWT that has been verified is remembered by its hash, which spares each request the signature.
 
+mod glob;
 mod jwks;
 mod jwt;
 mod rate_limit;
@@ -14,10 +15,11 @@ use std::sync::Arc;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::digest::{SHA256, digest};
 
+pub use self::glob::Glob;
 pub use self::jwks::{KeySource, KeysUrl};
 pub use self::jwt::{Pins, Verifier, mint};
 pub use self::rate_limit::{Rate, RateLimit, Requester};
-pub use self::scope::{Glob, Permission, Scope};
+pub use self::scope::{Permission, Scope};
 use crate::protocol::{Name, Timestamp};
 
 /// The SHA-256 of a token.
@@ -35,6 +37,8 @@ pub struct Grant {
     pub fingerprint: Fingerprint,
     pub expires_at: Option<Timestamp>,
     scopes: Vec<Scope>,
+    /// Why one of the token's scopes counts for nothing.
+    pub flaw: Option<&'static str>,
 }
 
 impl Grant {
@@ -54,7 +58,7 @@ pub enum Denial {
     Invalid(&'static str),
     #[error("the token has expired; get a new one")]
     Expired,
-    #[error("the keys at --jwks-url have not been fetched yet; try again")]
+    #[error("no keys have come from --jwks-url yet; try again")]
     KeysUnavailable,
 }
 
@@ -68,7 +72,12 @@ impl Credentials {
     /// None if there is no way to present any.
     pub fn new(token: Option<&str>, jwts: Option<Verifier>, public: Vec<Glob>) -> Option<Self> {
         let full_access = token.map(|token| {
-            Arc::new(Grant { fingerprint: Fingerprint::of(token.as_bytes()), expires_at: None, scopes: Scope::all() })
+            Arc::new(Grant {
+                fingerprint: Fingerprint::of(token.as_bytes()),
+                expires_at: None,
+                scopes: Scope::all(),
+                flaw: None,
+            })
         });
         (full_access.is_some() || jwts.is_some()).then_some(Self { full_access, jwts, public })
     }

@@ -3,11 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use glob::{MatchOptions, Pattern};
-use percent_encoding::percent_decode_str;
-use unicode_normalization::UnicodeNormalization;
-
-use crate::protocol::Name;
+use super::Glob;
 
 /// None of these implies another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,41 +33,6 @@ impl fmt::Display for Permission {
     }
 }
 
-/// `*` stands for any text within a segment, and `**` for any segments. No other character is special, and
-/// `%2A` is a plain star, so an issuer can put any percent-encoded text into a scope. None matches all.
-#[derive(Clone, Debug)]
-pub struct Glob(Option<Pattern>);
-
-impl Glob {
-    pub fn matches(&self, name: &Name) -> bool {
-        let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
-        self.0.as_ref().is_none_or(|pattern| pattern.matches_with(name.as_str(), options))
-    }
-
-    pub fn is_universal(&self) -> bool {
-        self.0.is_none()
-    }
-}
-
-impl FromStr for Glob {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if text == "**" {
-            return Ok(Self(None));
-        }
-        if text.split('/').any(str::is_empty) {
-            return Err("a glob matches names below the stream root, with no slash at either end, such as chat/**");
-        }
-        let literal = |part: &str| {
-            let decoded = percent_decode_str(part).decode_utf8().map_err(|_| "its escapes do not spell UTF-8")?;
-            Ok(Pattern::escape(&decoded.nfc().collect::<String>()))
-        };
-        let literals = text.split('*').map(literal).collect::<Result<Vec<_>, Self::Err>>()?;
-        Pattern::new(&literals.join("*")).map(Some).map(Self).map_err(|_| "** must be a whole segment, as in chat/**")
-    }
-}
-
 #[derive(Clone, Debug)]
 pub struct Scope {
     pub(super) permission: Permission,
@@ -80,7 +41,13 @@ pub struct Scope {
 
 impl Scope {
     pub(super) fn all() -> Vec<Self> {
-        Permission::ALL.map(|permission| Self { permission, streams: Glob(None) }).into()
+        Permission::ALL.map(|permission| Self { permission, streams: Glob::UNIVERSAL }).into()
+    }
+
+    /// Whether a word is meant for this server, well-formed or not.
+    pub(super) fn is_ours(word: &str) -> bool {
+        word.split_once(':')
+            .is_some_and(|(kind, _)| Permission::ALL.iter().any(|permission| permission.as_str() == kind))
     }
 }
 

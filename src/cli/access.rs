@@ -12,14 +12,11 @@ use super::values;
 use crate::access::{Credentials, Glob, KeySource, KeysUrl, Verifier};
 use crate::http::Origins;
 
-/// A shorter secret can be found by trying, given any one token.
-const GOOD_SECRET_BYTES: usize = 32;
-
 #[derive(Args)]
 #[command(next_help_heading = "Access")]
 pub struct AccessFlags {
     /// A bearer token that may do anything
-    #[arg(long, env = "DS_AUTH_TOKEN", value_name = "TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+    #[arg(long, env = "DS_AUTH_TOKEN", value_name = "TOKEN", hide_env_values = true)]
     auth_token: Option<String>,
     /// A file that holds that token
     #[arg(long, env = "DS_AUTH_TOKEN_FILE", value_name = "FILE", conflicts_with = "auth_token")]
@@ -72,6 +69,7 @@ impl AccessFlags {
             }
             _ => {}
         }
+        secrets::warn_if_short("--auth-token", token.as_deref());
         let may_be_exposed = credentials.is_some() || self.allow_anonymous;
         let origins = match self.cors_origin {
             listed if listed.iter().any(|origin| origin == "*") => Origins::Any,
@@ -84,11 +82,7 @@ impl AccessFlags {
 
     fn verifier(&self) -> Result<Option<Verifier>, Box<dyn Error>> {
         let (secret, pins) = (self.jwt.secret()?, self.jwt.pins());
-        if secret.as_ref().is_some_and(|secret| secret.len() < GOOD_SECRET_BYTES) {
-            tracing::warn!(
-                "the --jwt-secret is under {GOOD_SECRET_BYTES} bytes, and may be guessed; `openssl rand -hex 32` makes a good one"
-            );
-        }
+        secrets::warn_if_short("--jwt-secret", secret.as_deref());
         let source = |url: &str| KeySource::new(url.parse::<KeysUrl>()?, self.jwks_refresh);
         let published = self
             .jwks_url
@@ -96,6 +90,9 @@ impl AccessFlags {
             .map(source)
             .transpose()
             .map_err(|cause| format!("cannot use the --jwks-url: {cause}"))?;
+        if published.is_some() && pins.audience.is_none() {
+            tracing::warn!("without --jwt-audience, tokens that the provider issues for other services count here too");
+        }
         let is_pinned = pins.issuer.is_some() || pins.audience.is_some();
         match Verifier::new(secret.as_deref(), published, pins)? {
             None if is_pinned => Err("--jwt-issuer and --jwt-audience need --jwt-secret or --jwks-url".into()),

@@ -67,6 +67,12 @@ pub fn run() -> ExitCode {
 
 /// Keeps the complaint and any tip, and leaves the usage to `--help`.
 fn in_one_line(error: &clap::Error) -> String {
+    let is_stray =
+        matches!(error.kind(), ErrorKind::UnknownArgument | ErrorKind::InvalidSubcommand | ErrorKind::ArgumentConflict);
+    if is_stray && std::env::args_os().any(|argument| argument == "--auth-token" || argument == "--jwt-secret") {
+        return "error: an argument is unknown or conflicts with another, and is not shown since it may be part of a secret; \
+            give the secret as --FLAG='SECRET' or in a file, and see --help".into();
+    }
     let text = error.to_string();
     let paragraphs = text.split("\n\n").take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"));
     let sentences: Vec<String> = paragraphs.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();

@@ -5,25 +5,27 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use clap::builder::NonEmptyStringValueParser;
 
 use crate::access::Pins;
 
 const MAX_FILE_BYTES: u64 = 16 << 10;
+const GOOD_SECRET_BYTES: usize = 32;
 
 /// The flags that the server and `token` share.
 #[derive(Args)]
 pub struct JwtFlags {
     /// The secret that JWTs are signed with, by HS256, HS384 or HS512
-    #[arg(long, env = "DS_JWT_SECRET", value_name = "SECRET", hide_env_values = true, allow_hyphen_values = true)]
+    #[arg(long, env = "DS_JWT_SECRET", value_name = "SECRET", hide_env_values = true)]
     jwt_secret: Option<String>,
     /// A file that holds that secret
     #[arg(long, env = "DS_JWT_SECRET_FILE", value_name = "FILE", conflicts_with = "jwt_secret")]
     jwt_secret_file: Option<PathBuf>,
     /// The iss claim that JWTs must have
-    #[arg(long, env = "DS_JWT_ISSUER", value_name = "ISSUER")]
+    #[arg(long, env = "DS_JWT_ISSUER", value_name = "ISSUER", value_parser = NonEmptyStringValueParser::new())]
     jwt_issuer: Option<String>,
     /// The aud claim that JWTs must have
-    #[arg(long, env = "DS_JWT_AUDIENCE", value_name = "AUDIENCE")]
+    #[arg(long, env = "DS_JWT_AUDIENCE", value_name = "AUDIENCE", value_parser = NonEmptyStringValueParser::new())]
     jwt_audience: Option<String>,
 }
 
@@ -41,7 +43,9 @@ impl JwtFlags {
 pub fn resolve(flag: &str, given: Option<&str>, file: Option<&Path>) -> Result<Option<String>, String> {
     let (text, source) = match (given, file) {
         (Some(text), _) => (text.into(), flag.into()),
-        (None, Some(path)) => (read(path)?, format!("{path:?}")),
+        (None, Some(path)) => {
+            (read(path).map_err(|cause| format!("the {flag}-file {cause}"))?, format!("the {flag}-file"))
+        }
         (None, None) => return Ok(None),
     };
     match text.trim_start_matches('\u{FEFF}').trim() {
@@ -51,12 +55,20 @@ pub fn resolve(flag: &str, given: Option<&str>, file: Option<&Path>) -> Result<O
     }
 }
 
+pub fn warn_if_short(flag: &str, secret: Option<&str>) {
+    if secret.is_some_and(|secret| secret.len() < GOOD_SECRET_BYTES) {
+        tracing::warn!(
+            "the {flag} is under {GOOD_SECRET_BYTES} bytes, and may be guessed; `openssl rand -hex 32` makes a good one"
+        );
+    }
+}
+
+/// Errors leave the path out, since the secret itself is easily given in its place.
 fn read(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| format!("cannot read {path:?}: {error}"))? as u64 > MAX_FILE_BYTES {
-        return Err(format!("{path:?} is too large to be a secret"));
+    if read.map_err(|error| format!("cannot be read: {error}"))? as u64 > MAX_FILE_BYTES {
+        return Err("is too large to be a secret".into());
     }
-    String::from_utf8(bytes)
-        .map_err(|_| format!("{path:?} is not UTF-8; save it as that, and not as UTF-16 or raw bytes"))
+    String::from_utf8(bytes).map_err(|_| "is not UTF-8; save it as that, and not as UTF-16 or raw bytes".into())
 }

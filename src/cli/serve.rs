@@ -113,6 +113,9 @@ struct Bounds {
     /// The most that a request's URL and headers may hold
     #[arg(long, env = "DS_MAX_HEADER_SIZE", value_name = "SIZE", default_value = "32KiB", value_parser = values::header_size)]
     max_header_size: usize,
+    /// The most pages and events above 64KiB that are being sent at once
+    #[arg(long, env = "DS_MAX_LARGE_READS", value_name = "COUNT", default_value = "1024", value_parser = values::count)]
+    max_large_reads: usize,
     /// The most connections at once, if the limit on open files allows
     #[arg(long, env = "DS_MAX_CONNECTIONS", value_name = "COUNT", default_value = "50000", value_parser = values::count)]
     max_connections: usize,
@@ -128,10 +131,10 @@ struct Bounds {
     /// How long a used connection may take to send the next request's headers
     #[arg(long, env = "DS_IDLE_TIMEOUT", value_name = "TIME", default_value = "2m", value_parser = values::duration)]
     idle_timeout: Duration,
-    /// The longest pause within a request's body
+    /// The longest pause within a request's body; the whole may take ten times this
     #[arg(long, env = "DS_BODY_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = values::duration)]
     body_timeout: Duration,
-    /// How long a reader may take nothing before it is dropped
+    /// How long a reader may leave the next part of a response waiting
     #[arg(long, env = "DS_SEND_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = values::duration)]
     send_timeout: Duration,
 }
@@ -165,6 +168,8 @@ impl Flags {
             origins,
             rate_limit: bounds.rate_limit.map(RateLimit::new),
             max_in_flight,
+            max_large_reads: bounds.max_large_reads,
+            is_local_only: !may_be_exposed,
             max_header_bytes: bounds.max_header_size,
         };
         let memory = if storage.data_dir.is_some() { storage.cache_size } else { storage.max_memory };

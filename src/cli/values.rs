@@ -11,7 +11,7 @@ use reqwest::Url;
 
 /// Keeps sums of durations far from overflowing.
 const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
-/// The lengths of messages are stored in 32 bits.
+/// A body is held whole, several times over, on its way to the log.
 const MAX_BODY_BYTES: usize = 1 << 30;
 
 pub fn duration(text: &str) -> Result<Duration, String> {
@@ -34,7 +34,6 @@ pub fn body_size(text: &str) -> Result<usize, String> {
     Some(size(text)?).filter(|&bytes| bytes <= MAX_BODY_BYTES).ok_or_else(|| "it may be at most 1GiB".into())
 }
 
-/// hyper's buffer for the head of an HTTP/1.1 request ends a little above 400 KiB.
 pub fn header_size(text: &str) -> Result<usize, String> {
     Some(size(text)?)
         .filter(|bytes| (1 << 10..=256 << 10).contains(bytes))

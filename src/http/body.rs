@@ -1,5 +1,6 @@
 //! Request bodies: read within their limits, and decompressed.
 
+use std::fmt::Display;
 use std::io::Read;
 use std::time::Duration;
 
@@ -9,16 +10,17 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use bytes::Bytes;
 use bytesize::ByteSize;
-use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http_body_util::BodyExt;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{App, Problem, Settings, Share, headers};
 
-/// A body may take this many timeouts in all, and a second more for every KiB that it brings.
+/// A body may take this many timeouts in all.
 const TIMEOUTS_PER_BODY: u32 = 10;
 /// How long the rest of a refused body is taken in.
 const LINGER: Duration = Duration::from_secs(2);
+const SMALL_BODY_BYTES: usize = 64 << 10;
 const DECOMPRESSED_PIECE_BYTES: u64 = 256 << 10;
 
 #[derive(Clone, Copy)]
@@ -40,6 +42,10 @@ impl Upload {
         let (head, body) = request.into_parts();
         let is_withheld = head.headers.contains_key(header::EXPECT);
         (head, Self { body, is_withheld, allowance: None })
+    }
+
+    pub fn is_withheld(&self) -> bool {
+        self.is_withheld
     }
 
     /// The whole body. Nothing is kept of one that breaks off.
@@ -90,7 +96,9 @@ impl Allowance {
     /// Takes room for `added` bytes of a body that has `size` so far.
     fn take(&mut self, size: usize, added: usize) -> Result<(), Problem> {
         self.check_size(size + added)?;
-        if self.in_flight.grow(added) <= self.max_in_flight {
+        // Slow, large bodies can so never shut out the small ones that most writers send.
+        let extra = if size + added <= SMALL_BODY_BYTES { self.max_in_flight / 8 } else { 0 };
+        if self.in_flight.grow(added) <= self.max_in_flight + extra {
             return Ok(());
         }
         Err(Problem::unavailable("TOO_MUCH_IN_FLIGHT", "request bodies fill the server's --max-in-flight; try again"))
@@ -103,7 +111,7 @@ async fn receive(body: &mut Body, allowance: &mut Allowance, pause: Duration) ->
     while !body.is_end_stream() {
         let received = only_piece.len() + joined.len();
         let pause_ends = if received == 0 { started } else { Instant::now() } + pause;
-        let patience_ends = started + TIMEOUTS_PER_BODY * pause + Duration::from_secs(received as u64 >> 10);
+        let patience_ends = started + TIMEOUTS_PER_BODY * pause;
         let Some(frame) = timeout_at(pause_ends.min(patience_ends), body.frame()).await.map_err(|_| too_slow())? else {
             break;
         };
@@ -141,23 +149,26 @@ fn coding(headers: &HeaderMap) -> Result<Option<Coding>, Problem> {
 fn decompress(coding: Coding, sent: &[u8], mut allowance: Allowance) -> Result<(Bytes, Allowance), Problem> {
     let has_zlib_header =
         matches!(sent, [first, second, ..] if first & 0x0F == 8 && u16::from_be_bytes([*first, *second]) % 31 == 0);
+    let (mut rest, mut plain) = (sent, Vec::new());
     let mut decoder: Box<dyn Read> = match coding {
-        Coding::Gzip => Box::new(MultiGzDecoder::new(sent)),
-        Coding::Deflate if has_zlib_header => Box::new(ZlibDecoder::new(sent)),
+        Coding::Gzip => Box::new(MultiGzDecoder::new(&mut rest)),
+        Coding::Deflate if has_zlib_header => Box::new(ZlibDecoder::new(&mut rest)),
         // .NET, for one, leaves the header out.
-        Coding::Deflate => Box::new(DeflateDecoder::new(sent)),
+        Coding::Deflate => Box::new(DeflateDecoder::new(&mut rest)),
     };
-    let mut plain = Vec::new();
-    loop {
-        let added = (&mut decoder).take(DECOMPRESSED_PIECE_BYTES).read_to_end(&mut plain).map_err(|error| {
-            let message = format!("the body is not compressed as its Content-Encoding says: {error}");
-            Problem::bad_request("INVALID_BODY", message)
-        })?;
-        if added == 0 {
-            return Ok((plain.into(), allowance));
-        }
+    let malformed = |cause: &dyn Display| {
+        Problem::bad_request(
+            "INVALID_BODY",
+            format!("the body is not compressed as its Content-Encoding says: {cause}"),
+        )
+    };
+    while let added @ 1.. =
+        (&mut decoder).take(DECOMPRESSED_PIECE_BYTES).read_to_end(&mut plain).map_err(|error| malformed(&error))?
+    {
         allowance.take(plain.len() - added, added)?;
     }
+    drop(decoder);
+    if rest.is_empty() { Ok((plain.into(), allowance)) } else { Err(malformed(&"more bytes follow its end")) }
 }
 
 fn too_slow() -> Problem {

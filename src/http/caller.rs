@@ -62,9 +62,11 @@ impl<'a> Caller<'a> {
         if self.credentials.is_none() || self.grant()?.allows(permission, name) {
             return Ok(());
         }
-        Err(self.too_narrow(format!(
-            "the token has no {permission}:GLOB scope that covers {name}; * stays within a segment, and ** does not"
-        )))
+        let hint = match self.grant()?.flaw {
+            Some(flaw) => format!("one of its scopes is ignored, since {flaw}"),
+            None => "* stays within a segment, and ** does not".into(),
+        };
+        Err(self.too_narrow(format!("the token has no {permission}:GLOB scope that covers {name}; {hint}")))
     }
 
     pub fn may_administer_the_server(&self) -> Result<(), Problem> {

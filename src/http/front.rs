@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderName, header};
@@ -38,6 +39,22 @@ impl Front {
         client
     }
 
+    /// A web page can point a domain of its own at 127.0.0.1, and is then of the server's origin. It cannot
+    /// do that with an address, or with a name that nobody can register.
+    pub fn is_meant_for_us(&self, request: &Request) -> bool {
+        let header = request.headers().get(header::HOST).and_then(|host| host.to_str().ok());
+        let authority = request.uri().authority().map(Authority::as_str).or(header).unwrap_or_default();
+        let host = authority.split(':').next().unwrap_or_default().trim_end_matches('.');
+        let is_local = |last_label: &str| {
+            last_label.bytes().all(|byte| byte.is_ascii_digit())
+                || ["localhost", "local", "internal", "test"].iter().any(|label| label.eq_ignore_ascii_case(last_label))
+        };
+        let is_public =
+            |url: &String| url.split(['/', ':']).nth(3).is_some_and(|public| public.eq_ignore_ascii_case(host));
+        host.rsplit_once('.').is_none_or(|(_, last_label)| is_local(last_label))
+            || self.public_url.as_ref().is_some_and(is_public)
+    }
+
     /// The URL at which the client would find a path of this server.
     pub fn url(&self, request: &Parts, path: &str) -> String {
         if let Some(base) = &self.public_url {
@@ -56,12 +73,13 @@ impl Front {
         }
     }
 
-    /// The path on this server that a URL names. A path stays as it is.
-    pub fn path<'a>(&self, url: &'a str) -> &'a str {
-        let below_public =
-            self.public_url.as_ref().and_then(|base| url.strip_prefix(base)).filter(|path| path.starts_with('/'));
-        let after_scheme = url.strip_prefix("http://").or(url.strip_prefix("https://"));
-        below_public.or(after_scheme.and_then(|rest| rest.get(rest.find('/')?..))).unwrap_or(url)
+    /// The path on this server that a URL names. Anything else stays as it is.
+    pub fn path<'a>(&self, request: &Parts, url: &'a str) -> &'a str {
+        // A proxy that ends TLS need not say so.
+        let own_base = self.url(request, "");
+        let below =
+            |(_, base): (&str, &str)| url.split_once("://").filter(|_| url.starts_with("http"))?.1.strip_prefix(base);
+        own_base.split_once("://").and_then(below).unwrap_or(url)
     }
 
     fn trusts(&self, address: IpAddr) -> bool {

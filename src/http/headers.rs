@@ -50,9 +50,9 @@ pub fn single<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'
     agreed(name, headers.get_all(name).iter().map(HeaderValue::as_bytes))
 }
 
-/// A value that the server only compares, and stores.
+/// A value that the server only compares, and stores. Its commas are its own, unless they join repeats.
 pub fn opaque(headers: &HeaderMap, name: &HeaderName) -> Result<Option<Box<[u8]>>, Problem> {
-    match single(headers, name)? {
+    match agreed(name, members(headers, name)).or_else(|_| single(headers, name))? {
         Some(value) if value.is_empty() || value.len() > MAX_OPAQUE_BYTES => {
             Err(Problem::header(name, format!("must have between 1 and {MAX_OPAQUE_BYTES} bytes")))
         }

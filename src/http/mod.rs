@@ -63,12 +63,15 @@ pub struct Settings {
 
     /// None if the server is open to all who can reach it.
     pub credentials: Option<Credentials>,
+    /// Whether it is open only because nobody else should be able to reach it.
+    pub is_local_only: bool,
     pub origins: Origins,
     pub rate_limit: Option<RateLimit>,
 
     pub max_read: u64,
     pub max_append: usize,
     pub max_in_flight: usize,
+    pub max_large_reads: usize,
     pub max_header_bytes: usize,
     pub body_timeout: Duration,
 }
@@ -105,15 +108,16 @@ impl Api {
             metrics: Metrics::new(&store),
             feeds: sse::Feeds::default(),
             encoders: Encoders::default(),
-            turns: Turns::start(),
+            turns: Turns::start(settings.max_large_reads),
             cores: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
             settings,
             store,
         });
+        let [health, readiness, metrics] = operation::PATHS;
         let router = Router::new()
-            .route(operation::HEALTH_PATH, get(operation::health))
-            .route("/readyz", get(operation::readiness))
-            .route("/metrics", get(operation::metrics))
+            .route(health, get(operation::health))
+            .route(readiness, get(operation::readiness))
+            .route(metrics, get(operation::metrics))
             .method_not_allowed_fallback(operation::wrong_method)
             .route(&streams, any(stream))
             .fallback(elsewhere)
@@ -133,6 +137,7 @@ impl Api {
         let logged =
             tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method(), request.uri().path()));
         let verdict = app.settings.origins.judge(&request);
+        let must_close = peer.is_surplus && request.version() < Version::HTTP_2;
         let routed = match self.refusal(&request, peer).map(Problem::into_response).or_else(|| verdict.answer(&request))
         {
             Some(answer) => {
@@ -153,6 +158,9 @@ impl Api {
             headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
             headers.insert(headers::RESOURCE_POLICY, HeaderValue::from_static("cross-origin"));
             verdict.add_to(headers);
+            if must_close {
+                headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
             let (status, took) = (response.status(), started.elapsed());
             app.metrics.record(operation, status, took);
             if let Some(request) = logged {
@@ -164,20 +172,21 @@ impl Api {
 
     /// The limits that hold on every route.
     fn refusal(&self, request: &Request, peer: Peer) -> Option<Problem> {
-        // A server that is merely busy must not be taken for dead, and restarted.
-        if peer.is_surplus && request.uri().path() != operation::HEALTH_PATH {
-            let problem =
-                Problem::unavailable("TOO_MANY_CONNECTIONS", "the server is at its --max-connections; try again");
-            let is_http1 = request.version() < Version::HTTP_2;
-            return Some(if is_http1 {
-                problem.with(header::CONNECTION, HeaderValue::from_static("close"))
-            } else {
-                problem
-            });
+        let settings = &self.app.settings;
+        // A server that is merely busy must not be taken for dead, and its operator must see why it is.
+        if peer.is_surplus && !operation::PATHS.contains(&request.uri().path()) {
+            return Some(Problem::unavailable(
+                "TOO_MANY_CONNECTIONS",
+                "the server is at its --max-connections; try again",
+            ));
+        }
+        if settings.is_local_only && !settings.front.is_meant_for_us(request) {
+            let message = "a server without credentials answers only to local host names; give it credentials, --allow-anonymous or --public-url";
+            return Some(Problem::bad_request("HOST_NOT_ALLOWED", message));
         }
         let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
         let fields: usize = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
-        let limit = self.app.settings.max_header_bytes;
+        let limit = settings.max_header_bytes;
         (target + fields > limit).then(|| {
             let message =
                 format!("the URL and headers are larger than the {} of --max-header-size", ByteSize(limit as u64));
@@ -197,6 +206,7 @@ async fn stream(State(app): State<Arc<App>>, request: Request) -> Response {
 async fn dispatch(app: &Arc<App>, head: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
     let caller = Caller::admit(app, head).await?;
     let name = target::stream_name(&app.settings.root, head.uri.path())?;
+    write::refuse_conditions(head)?;
     // Boxed, so that appends do not pay for the size of the other handlers.
     match head.method {
         Method::POST => {

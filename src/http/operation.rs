@@ -11,7 +11,7 @@ use super::caller::Caller;
 use super::{App, Problem, caching};
 use crate::access::{Credentials, Denial};
 
-pub const HEALTH_PATH: &str = "/healthz";
+pub const PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub async fn health() -> Response {

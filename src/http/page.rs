@@ -12,12 +12,10 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use hyper::body::Frame;
 
-use super::Turns;
+use super::Problem;
+use super::turns::{Place, SMALL_BYTES, Turns};
 use crate::protocol::{ContentType, Position};
 use crate::store::{Error, Reader};
-
-/// A page up to this size is gathered at once. A larger one is read as the socket takes it.
-const GATHERED_BYTES: u64 = 64 << 10;
 
 /// A range of a stream as a response shows it. Stored JSON messages each end in a comma, so they become an
 /// array by losing the last one and gaining brackets.
@@ -41,25 +39,26 @@ impl Page {
         self.stored.end - self.stored.start + self.brackets.iter().map(|bracket| bracket.len() as u64).sum::<u64>()
     }
 
-    /// Fails here if any of the page is damaged, while there is still a status to say so.
-    pub async fn into_body(mut self, turns: &Turns) -> Result<Body, Error> {
-        if self.len() <= GATHERED_BYTES {
+    /// Fails here if any of the page is damaged, while there is still a status to say so. A small page is
+    /// gathered at once, and a large one is read as the socket takes it.
+    pub async fn into_body(mut self, turns: &Turns) -> Result<Body, Problem> {
+        if self.len() <= SMALL_BYTES {
             return Ok(gather(&mut self.reader, self.stored, self.brackets).await?.into());
         }
-        Ok(Body::from_stream(self.into_pieces(turns.clone()).await?))
+        Ok(Body::from_stream(self.into_pieces(turns.place().await?).await?))
     }
 
-    pub async fn into_pieces(self, turns: Turns) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
+    pub async fn into_pieces(self, place: Place) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
         let Self { mut reader, stored, brackets } = self;
         reader.verify(stored.clone()).await?;
-        let pieces = stream::try_unfold((reader, stored, turns), async |(mut reader, rest, turns)| {
+        let pieces = stream::try_unfold((reader, stored, place), async |(mut reader, rest, place)| {
             if rest.is_empty() {
                 return Ok(None);
             }
-            turns.next().await;
+            place.next_turn().await;
             let piece = reader.read_some(rest.clone()).await?;
             let rest = rest.start + piece.len() as u64..rest.end;
-            Ok(Some((piece, (reader, rest, turns))))
+            Ok(Some((piece, (reader, rest, place))))
         });
         let [open, close] = brackets.map(|bracket| stream::iter((!bracket.is_empty()).then_some(Ok(bracket.into()))));
         Ok(open.chain(pieces.inspect_err(log_break)).chain(close))

@@ -105,6 +105,7 @@ fn classify(refusal: &Refusal) -> (StatusCode, &'static str) {
         Refusal::InvalidContentType => (Status::BAD_REQUEST, "INVALID_CONTENT_TYPE"),
         Refusal::InvalidOffset(_) | Refusal::SubOffsetTooLarge => (Status::BAD_REQUEST, "INVALID_OFFSET"),
         Refusal::InvalidJson(_) => (Status::BAD_REQUEST, "INVALID_JSON"),
+        Refusal::TextInUtf16 => (Status::BAD_REQUEST, "INVALID_BODY"),
         Refusal::EmptyBody => (Status::BAD_REQUEST, "EMPTY_BODY"),
         Refusal::EmptyArray => (Status::BAD_REQUEST, "EMPTY_ARRAY"),
         Refusal::MissingContentType => (Status::BAD_REQUEST, "MISSING_CONTENT_TYPE"),

@@ -125,7 +125,7 @@ async fn send(
     let body = match compression {
         Some(compression) => {
             headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static(compression.name()));
-            compression.apply(app.clone(), page.into_pieces(app.turns.clone()).await?)
+            compression.apply(app.clone(), page.into_pieces(app.turns.place().await?).await?)
         }
         None => {
             headers.insert(header::CONTENT_LENGTH, page.len().into());

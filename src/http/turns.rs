@@ -1,21 +1,34 @@
-//! Sharing the workers between bulk reads and everything else.
+//! Sharing the server between large reads and everything else.
 //!
 //! A reader that is catching up could keep a worker for as long as its socket takes data, and an append would
 //! wait behind every such reader in turn. So they queue here for each piece, and only a few go at a time,
 //! with the scheduler's other work in between. That costs them little when there is no other work.
+//!
+//! Each also holds its next pieces in memory until its socket takes them, so each needs one of a fixed number
+//! of places.
 
-use tokio::sync::{mpsc, oneshot};
+use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::Problem;
+
+/// A page or an event above this size is a large read.
+pub const SMALL_BYTES: u64 = 64 << 10;
 const PIECES_PER_ROUND: usize = 2;
-const QUEUE: usize = 4096;
+/// Long enough for a crowd of readers that arrive together to pass.
+const PLACE_TIMEOUT: Duration = Duration::from_secs(5);
 
-#[derive(Clone)]
-pub struct Turns(mpsc::Sender<oneshot::Sender<()>>);
+pub struct Turns {
+    queue: mpsc::Sender<oneshot::Sender<()>>,
+    places: Arc<Semaphore>,
+}
 
 impl Turns {
-    /// A turn is given and not held, so a reader that stalls keeps nobody waiting.
-    pub fn start() -> Self {
-        let (queue, mut waiting) = mpsc::channel(QUEUE);
+    pub fn start(places: usize) -> Self {
+        let (queue, mut waiting) = mpsc::channel(places);
         tokio::spawn(async move {
             let mut round = Vec::new();
             while waiting.recv_many(&mut round, PIECES_PER_ROUND).await > 0 {
@@ -23,13 +36,31 @@ impl Turns {
                 tokio::task::yield_now().await;
             }
         });
-        Self(queue)
+        Self { queue, places: Arc::new(Semaphore::new(places)) }
     }
 
-    /// The turn comes when its ticket is dropped. If the queue is full, it comes after one yield.
-    pub async fn next(&self) {
+    pub async fn place(&self) -> Result<Place, Problem> {
+        match timeout(PLACE_TIMEOUT, self.places.clone().acquire_owned()).await {
+            Ok(Ok(permit)) => Ok(Place { queue: self.queue.clone(), _permit: permit }),
+            _ => Err(Problem::unavailable("TOO_MANY_LARGE_READS", "the server is at its --max-large-reads; try again")),
+        }
+    }
+
+    pub fn free_place(&self) -> Option<Place> {
+        Some(Place { _permit: self.places.clone().try_acquire_owned().ok()?, queue: self.queue.clone() })
+    }
+}
+
+pub struct Place {
+    queue: mpsc::Sender<oneshot::Sender<()>>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Place {
+    /// A turn comes when its ticket is dropped. It is given and not held, so a stalled reader delays nobody.
+    pub async fn next_turn(&self) {
         let (ticket, turn) = oneshot::channel();
-        match self.0.try_send(ticket) {
+        match self.queue.try_send(ticket) {
             Ok(()) => turn.await.unwrap_or_default(),
             Err(_) => tokio::task::yield_now().await,
         }

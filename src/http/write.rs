@@ -20,7 +20,7 @@ pub async fn create(
     upload: &mut Upload,
 ) -> Result<Response, Problem> {
     let sent = &request.headers;
-    let fork = fork(sent, &app.settings)?;
+    let fork = fork(request, &app.settings)?;
     if let Some(fork) = &fork {
         caller.may_read(&fork.source)?;
     }
@@ -48,6 +48,9 @@ pub async fn create(
 
 pub async fn append(app: &App, name: &Name, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
     let sent = &request.headers;
+    if upload.is_withheld() {
+        Box::pin(app.store.open(name)).await?;
+    }
     let body = upload.read(app, sent).await?;
     let append = AppendRequest {
         content_type: if body.is_empty() { None } else { content_type(sent)? },
@@ -106,11 +109,30 @@ fn expiry(sent: &HeaderMap, mode: TtlMode) -> Result<Option<Expiry>, Problem> {
             Err(Problem::header(&headers::TTL, "cannot be combined with stream-expires-at; send one of them"))
         }
         (None, text) => {
-            let time = text.ok().flatten().and_then(|text| text.parse::<jiff::Timestamp>().ok());
+            let time = text.ok().flatten().and_then(time);
             let complaint = "must be one RFC 3339 time with its zone, such as 2030-01-31T12:00:00Z";
             let time = time.ok_or_else(|| Problem::header(&headers::EXPIRES_AT, complaint))?;
             Ok(Some(Expiry::At(Timestamp(time.as_millisecond().try_into().unwrap_or(0)))))
         }
+    }
+}
+
+/// jiff's range ends a day before the time that many use for "never".
+fn time(text: &str) -> Option<jiff::Timestamp> {
+    let is_at_the_end =
+        || text.strip_prefix("9999").is_some_and(|rest| format!("9998{rest}").parse::<jiff::Timestamp>().is_ok());
+    text.parse().ok().or_else(|| is_at_the_end().then(|| jiff::Timestamp::MAX - jiff::SignedDuration::from_secs(1)))
+}
+
+/// A write that ignored its condition would do what its sender meant to rule out.
+pub fn refuse_conditions(request: &Parts) -> Result<(), Problem> {
+    let is_write = !request.method.is_safe();
+    match [header::IF_MATCH, header::IF_NONE_MATCH].iter().find(|&name| is_write && request.headers.contains_key(name))
+    {
+        Some(name) => {
+            Err(Problem::header(name, "is not supported on writes; PUT is idempotent, and Stream-Seq orders appends"))
+        }
+        None => Ok(()),
     }
 }
 
@@ -122,7 +144,8 @@ fn retention_limit(sent: &HeaderMap, name: &HeaderName) -> Result<Option<u64>, P
     }
 }
 
-fn fork(sent: &HeaderMap, Settings { root, front, .. }: &Settings) -> Result<Option<ForkRequest>, Problem> {
+fn fork(request: &Parts, Settings { root, front, .. }: &Settings) -> Result<Option<ForkRequest>, Problem> {
+    let sent = &request.headers;
     let (offset, sub_offset) =
         (offset(sent, &headers::FORK_OFFSET)?, headers::number(sent, &headers::FORK_SUB_OFFSET)?);
     let Some(source) = headers::single(sent, &headers::FORKED_FROM)? else {
@@ -133,9 +156,12 @@ fn fork(sent: &HeaderMap, Settings { root, front, .. }: &Settings) -> Result<Opt
             Err(Problem::header(&headers::FORKED_FROM, "is missing, yet a fork offset is given"))
         };
     };
-    let path = front.path(headers::text(&headers::FORKED_FROM, source)?);
+    let path = front.path(request, headers::text(&headers::FORKED_FROM, source)?);
     if target::below(root, path).is_none() || path.contains(['?', '#']) {
-        return Err(Problem::header(&headers::FORKED_FROM, format!("must be a stream's path, such as {root}/NAME")));
+        return Err(Problem::header(
+            &headers::FORKED_FROM,
+            format!("must be the path of a stream on this server, such as {root}/NAME"),
+        ));
     }
     Ok(Some(ForkRequest { source: target::stream_name(root, path)?, offset, sub_offset: sub_offset.unwrap_or(0) }))
 }

@@ -19,7 +19,9 @@ impl ContentType {
             !part.is_empty() && part.bytes().all(allowed)
         };
         let content_type = Self(text.into());
+        // A comma outside quotes starts a second type.
         let well_formed = text.len() <= MAX_BYTES
+            && !text.split('"').step_by(2).any(|unquoted| unquoted.contains(','))
             && text.bytes().all(|byte| byte == b'\t' || (b' '..=b'~').contains(&byte))
             && content_type.essence().split_once('/').is_some_and(|(kind, sub)| is_token(kind) && is_token(sub));
         if well_formed { Ok(content_type) } else { Err(Refusal::InvalidContentType) }
@@ -45,12 +47,26 @@ impl ContentType {
     }
 
     /// Whether both name the same type, whatever their case and parameters.
-    pub fn same_type(&self, other: &Self) -> bool {
+    fn same_type(&self, other: &Self) -> bool {
         self.essence().eq_ignore_ascii_case(other.essence())
+    }
+
+    /// The type of a stream that is created with this one. JSON is kept in UTF-8, however it was sent.
+    pub fn as_stored(&self) -> Self {
+        if self.is_json() && self.foreign_charset().is_some() { Self(self.essence().into()) } else { self.clone() }
+    }
+
+    /// Whether a stream of this type is what a creation with `asked` would have made.
+    pub fn satisfies(&self, asked: &Self) -> bool {
+        self.same_type(asked)
+            && (asked.charset().is_none() || self.foreign_charset() == asked.as_stored().foreign_charset())
     }
 
     /// Checks that `body`, sent as `sent`, means the same once it is in a stream of this type.
     pub fn admit(&self, sent: &Self, body: &[u8]) -> Result<(), Refusal> {
+        if self.is_utf8_text() && self.same_type(sent) && matches!(body, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]) {
+            return Err(Refusal::TextInUtf16);
+        }
         let agrees = self == sent || (self.same_type(sent) && (self.is_json() || self.admits_charset(sent, body)));
         if agrees { Ok(()) } else { Err(Refusal::ContentTypeMismatch { stream: self.clone(), sent: sent.clone() }) }
     }

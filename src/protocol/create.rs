@@ -61,8 +61,8 @@ impl CreateRequest {
             return Err(Refusal::NameHeldByForks);
         }
         let same_type = match &self.content_type {
-            Some(content_type) => content_type.same_type(&config.content_type),
-            None => self.fork.is_some() || ContentType::octet_stream().same_type(&config.content_type),
+            Some(content_type) => config.content_type.satisfies(content_type),
+            None => self.fork.is_some() || config.content_type.satisfies(&ContentType::octet_stream()),
         };
         let same_expiry = match (self.expiry, config.expiry) {
             (Some(asked), Some(actual)) => asked.asked_alike(actual),
@@ -91,6 +91,6 @@ impl CreateRequest {
 
     fn stream_type(&self, source: Option<&Config>) -> ContentType {
         let inherited = source.map(|source| &source.content_type);
-        inherited.or(self.content_type.as_ref()).cloned().unwrap_or_else(ContentType::octet_stream)
+        inherited.or(self.content_type.as_ref()).map_or_else(ContentType::octet_stream, ContentType::as_stored)
     }
 }

@@ -10,7 +10,7 @@ use serde::Deserializer;
 use serde::de::{SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{ContentType, Payload, Refusal};
+use super::{ContentType, Payload, Refusal, varint};
 
 /// Splits a body into messages: the elements of an array, or else the one value.
 pub fn split(body: &[u8], sent_as: &ContentType) -> Result<Payload, Refusal> {
@@ -26,7 +26,7 @@ pub fn split(body: &[u8], sent_as: &ContentType) -> Result<Payload, Refusal> {
     parser.end().map_err(|error| {
         Refusal::InvalidJson(format!("{error}; to send several messages, such as JSON Lines, put them in one array"))
     })?;
-    Ok(Payload { data: messages.data.into(), leading_lengths: messages.lengths })
+    Ok(Payload { data: messages.data.into(), leading_lengths: messages.lengths.into() })
 }
 
 /// Turns a body into text. Editors and shells on Windows mark their encoding with a leading byte-order
@@ -58,15 +58,14 @@ fn decode<'a>(body: &'a [u8], sent_as: &ContentType) -> Result<Cow<'a, str>, Ref
 
 struct Messages {
     data: Vec<u8>,
-    lengths: Vec<u32>,
+    lengths: Vec<u8>,
     last_start: usize,
 }
 
 impl Messages {
     fn push(&mut self, message: &RawValue) {
         if !self.data.is_empty() {
-            // Bodies are limited to 1 GiB, so a length fits.
-            self.lengths.push((self.data.len() - self.last_start) as u32);
+            varint::put(&mut self.lengths, (self.data.len() - self.last_start) as u64);
         }
         self.last_start = self.data.len();
         self.data.extend_from_slice(message.get().as_bytes());

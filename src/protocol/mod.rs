@@ -22,6 +22,7 @@ mod refusal;
 mod retention;
 mod state;
 mod time;
+pub mod varint;
 
 pub use append::{AppendRequest, Appended};
 pub use change::{Append, Change};

@@ -3,13 +3,13 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{ContentType, Refusal, json};
+use super::{ContentType, Refusal, json, varint};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Payload {
     pub data: Bytes,
-    /// The length of each message but the last, so that a lone message allocates nothing.
-    pub leading_lengths: Vec<u32>,
+    /// The length of each message but the last, as varints. A lone message so allocates nothing.
+    pub leading_lengths: Bytes,
 }
 
 impl Payload {
@@ -18,16 +18,16 @@ impl Payload {
         if sent_as.is_json() && !body.is_empty() {
             json::split(&body, sent_as)
         } else {
-            Ok(Self { data: body, leading_lengths: Vec::new() })
+            Ok(Self { data: body, leading_lengths: Bytes::new() })
         }
     }
 
     /// Each message, and whether it is the last.
     pub fn messages(&self) -> impl Iterator<Item = (&[u8], bool)> {
         let mut rest: &[u8] = &self.data;
-        let mut lengths = self.leading_lengths.iter();
+        let mut lengths: &[u8] = &self.leading_lengths;
         std::iter::from_fn(move || {
-            let length = lengths.next().map_or(rest.len(), |&length| length as usize);
+            let length = varint::take(&mut lengths).map_or(rest.len(), |length| length as usize);
             let message = rest.split_off(..length).filter(|message| !message.is_empty())?;
             Some((message, rest.is_empty()))
         })

@@ -6,12 +6,14 @@ use super::{ContentType, Offset};
 pub enum Refusal {
     #[error("the stream name is not valid: {0}")]
     InvalidName(&'static str),
-    #[error("Content-Type must look like text/plain, in at most 256 ASCII characters")]
+    #[error("Content-Type must be one type, such as text/plain, in at most 256 ASCII characters")]
     InvalidContentType,
     #[error("the offset is not valid: {0}")]
     InvalidOffset(&'static str),
     #[error("the body is not valid JSON: {0}")]
     InvalidJson(String),
+    #[error("the body starts with the byte-order mark of UTF-16, but the stream's text is UTF-8; convert it")]
+    TextInUtf16,
     #[error("the body is empty; send data, or Stream-Closed: true to close the stream")]
     EmptyBody,
     #[error("the array is empty, so there is nothing to append; send [[]] to append an empty array")]

@@ -24,6 +24,8 @@ use crate::http::{Api, Peer};
 
 /// A browser tails all of its streams over one connection.
 const HTTP2_STREAMS: u32 = 1024;
+/// What hyper may hold of an unfinished head, or of a response that waits to be sent.
+const BUFFER_BYTES: usize = 128 << 10;
 /// How long an idle connection has to say goodbye.
 const GOODBYE: Duration = Duration::from_secs(1);
 
@@ -49,10 +51,11 @@ pub struct Shared {
 impl Shared {
     pub fn new(api: Api, timeouts: Timeouts, max_header_bytes: usize) -> Self {
         let mut protocols = Builder::new(StallGuard(timeouts.send));
-        protocols.http1().header_read_timeout(None);
         // With room to spare, so that most refusals come from the API, which says why.
-        let header_list_bytes = (4 * max_header_bytes).try_into().unwrap_or(u32::MAX);
-        protocols.http2().max_concurrent_streams(HTTP2_STREAMS).max_header_list_size(header_list_bytes);
+        let head_bytes = (2 * max_header_bytes).max(BUFFER_BYTES);
+        protocols.http1().header_read_timeout(None).max_buf_size(head_bytes);
+        protocols.http2().max_header_list_size(head_bytes.try_into().unwrap_or(u32::MAX));
+        protocols.http2().max_concurrent_streams(HTTP2_STREAMS).max_send_buf_size(BUFFER_BYTES);
         Self { api, protocols, timeouts, is_stopping: AtomicBool::new(false), stopping: Notify::new() }
     }
 
@@ -72,8 +75,7 @@ impl Shared {
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
         let _counted = self.api.count_connection();
-        let timeouts =
-            if peer.is_surplus { Timeouts { header: GOODBYE, idle: GOODBYE, ..self.timeouts } } else { self.timeouts };
+        let timeouts = if peer.is_surplus { Timeouts { header: GOODBYE, ..self.timeouts } } else { self.timeouts };
         let activity = Arc::new(Activity::new(timeouts));
         let socket = match Box::pin(timeout(timeouts.header, handshake)).await {
             Ok(Ok(socket)) => socket,
@@ -92,7 +94,7 @@ impl Shared {
                 && tokio::select! {
                     biased;
                     outcome = &mut connection => return log_failure(outcome),
-                    () = activity.idle_too_long() => true,
+                    () = activity.idle_too_long(peer.is_surplus) => true,
                     () = &mut stopping => false,
                 };
             Pin::as_mut(&mut connection).graceful_shutdown();
@@ -125,9 +127,11 @@ impl Activity {
         Self { timeouts, opened: Instant::now(), requests: Mutex::default() }
     }
 
-    async fn idle_too_long(&self) {
+    async fn idle_too_long(&self, is_surplus: bool) {
         sleep_until(self.opened + self.timeouts.header).await;
-        self.idle_since_before(self.timeouts.idle).await;
+        if !is_surplus {
+            self.idle_since_before(self.timeouts.idle).await;
+        }
     }
 
     /// Completes once no request has been under way for `span`, or if there never was one.

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio::sync::{Semaphore, oneshot};
@@ -17,6 +17,10 @@ use crate::http::Peer;
 
 /// Live readers reconnect all at once after a restart. The kernel may cap this lower.
 const BACKLOG: u32 = 8192;
+/// The kernel would otherwise queue megabytes for a slow reader, who then seems to have stalled.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 256 << 10;
+const WARNING_PAUSE: Duration = Duration::from_secs(60);
 const MAX_SURPLUS: usize = 32;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -43,6 +47,8 @@ impl Listener {
         socket.set_reuseaddr(true)?;
         // Accepted sockets inherit this. Without it, a live event can wait for the last one's ACK.
         socket.set_nodelay(true)?;
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES)?;
         socket.bind(address)?;
         let socket = socket.listen(BACKLOG)?;
         Ok(Self { address: socket.local_addr()?, socket })
@@ -57,12 +63,13 @@ impl Listener {
         let door = Door {
             shared: shared.clone(),
             tls,
+            warned_at: None,
             places: [max_connections, MAX_SURPLUS].map(|count| Arc::new(Semaphore::new(count))),
         };
         Connections { accepting: tokio::spawn(self.accept_until(stopped, door)), stop, shared }
     }
 
-    async fn accept_until(self, mut stopped: oneshot::Receiver<()>, door: Door) -> JoinSet<()> {
+    async fn accept_until(self, mut stopped: oneshot::Receiver<()>, mut door: Door) -> JoinSet<()> {
         let (mut tasks, mut is_failing) = (JoinSet::new(), false);
         loop {
             let accepted = tokio::select! {
@@ -93,15 +100,20 @@ struct Door {
     tls: Option<Arc<Tls>>,
     /// For the connections that are served, and for those that are told that there are too many.
     places: [Arc<Semaphore>; 2],
+    warned_at: Option<Instant>,
 }
 
 impl Door {
     /// Closes the socket at once if there is no place even to refuse it.
-    fn admit(&self, socket: TcpStream, address: SocketAddr, tasks: &mut JoinSet<()>) {
+    fn admit(&mut self, socket: TcpStream, address: SocketAddr, tasks: &mut JoinSet<()>) {
         let take = |(places, is_surplus): (&Arc<Semaphore>, bool)| {
             Some((places.clone().try_acquire_owned().ok()?, is_surplus))
         };
         let Some((place, is_surplus)) = self.places.iter().zip([false, true]).find_map(take) else { return };
+        if is_surplus && self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_PAUSE) {
+            self.warned_at = Some(Instant::now());
+            tracing::warn!("connections are being refused; raise --max-connections, or the limit on open files");
+        }
         let (shared, peer) =
             (self.shared.clone(), Peer { address: address.ip(), is_secure: self.tls.is_some(), is_surplus });
         // Two kinds of task, so that a plain connection does not take the memory of a secure one.

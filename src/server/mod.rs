@@ -31,6 +31,7 @@ use crate::store::{self, Limits, Store};
 /// Together they stay under five seconds.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 const SAVE_TIMEOUT: Duration = Duration::from_millis(2500);
+const _: () = assert!(DRAIN_TIMEOUT.as_millis() + SAVE_TIMEOUT.as_millis() < 5000);
 /// Kept for the store's files, and for the connections that are being turned away.
 const RESERVED_DESCRIPTORS: usize = 128;
 

@@ -6,7 +6,7 @@
 
 use bytes::Bytes;
 
-use crate::protocol::{AppendEnd, Payload, Position, Timestamp};
+use crate::protocol::{AppendEnd, Payload, Position, Timestamp, varint};
 
 /// A chunk is sealed at the first end of an append from this size on...
 const FULL_BYTES: usize = 64 << 10;
@@ -70,11 +70,11 @@ impl<'a> ChunkView<'a> {
     pub fn marks(self) -> impl Iterator<Item = Mark> + 'a {
         let (mut rest, mut position, mut at) = (self.marks, self.start, Timestamp(0));
         std::iter::from_fn(move || {
-            let step = take_varint(&mut rest)?;
+            let step = varint::take(&mut rest)?;
             position = position.checked_add(step >> 1)?;
             let ends_append = step & 1 == 1;
             if ends_append {
-                at.0 = at.0.checked_add(take_varint(&mut rest)?)?;
+                at.0 = at.0.checked_add(varint::take(&mut rest)?)?;
             }
             Some(Mark { position, append_at: ends_append.then_some(at) })
         })
@@ -159,10 +159,10 @@ impl Chunker {
     }
 
     fn mark(&mut self, mark: Mark) {
-        put_varint(&mut self.marks, (mark.position - self.marked) << 1 | u64::from(mark.append_at.is_some()));
+        varint::put(&mut self.marks, (mark.position - self.marked) << 1 | u64::from(mark.append_at.is_some()));
         self.marked = mark.position;
         if let Some(at) = mark.append_at {
-            put_varint(&mut self.marks, self.marked_at.millis_until(at));
+            varint::put(&mut self.marks, self.marked_at.millis_until(at));
             self.marked_at = self.marked_at.max(at);
         }
     }
@@ -171,20 +171,6 @@ impl Chunker {
 /// Copies rather than shrinks, since an allocator may keep a shrunk block whole.
 fn without_slack(bytes: Vec<u8>) -> Bytes {
     if bytes.capacity() - bytes.len() > bytes.len() / 16 { Bytes::copy_from_slice(&bytes) } else { bytes.into() }
-}
-
-fn put_varint(bytes: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        bytes.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    bytes.push(number as u8);
-}
-
-fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
-    let (number, rest) = postcard::take_from_bytes(bytes).ok()?;
-    *bytes = rest;
-    Some(number)
 }
 
 #[cfg(test)]
@@ -212,7 +198,9 @@ mod tests {
                     marks.push(Mark { position: data.len() as u64, append_at });
                 }
                 lengths.pop();
-                let payload = Payload { data: Bytes::copy_from_slice(&data[start..]), leading_lengths: lengths };
+                let mut leading = Vec::new();
+                lengths.into_iter().for_each(|length| varint::put(&mut leading, length.into()));
+                let payload = Payload { data: Bytes::copy_from_slice(&data[start..]), leading_lengths: leading.into() };
                 chunker.push_append(start as u64, &payload, at, &mut |chunk| chunks.push(chunk));
                 if rng.bool() || append == 11 {
                     chunker.seal(&mut |chunk| chunks.push(chunk));

@@ -47,7 +47,7 @@ impl Reader {
     /// Waits until the view differs from `seen`, or returns `None` because the server is stopping.
     /// From the first call on, this reader keeps a sliding TTL from running out.
     pub async fn changed(&mut self, seen: View) -> Option<View> {
-        self.ahead = Default::default();
+        self.forget_read_ahead();
         if !std::mem::replace(&mut self.is_following, true) {
             self.stream.lock().followers += 1;
         }
@@ -61,6 +61,10 @@ impl Reader {
                 _ => changed.await,
             }
         }
+    }
+
+    pub fn forget_read_ahead(&mut self) {
+        self.ahead = Default::default();
     }
 
     /// The first bytes of a committed range that is not empty: at least one, and at most a chunk.

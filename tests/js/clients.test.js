@@ -1,5 +1,8 @@
 // The protocol authors' JavaScript client.
 
+import { readFileSync } from "node:fs";
+import { runInThisContext } from "node:vm";
+
 import { DurableStream, IdempotentProducer, stream } from "@durable-streams/client";
 import { expect, onTestFinished, test, vi } from "vitest";
 
@@ -8,19 +11,9 @@ import { startServer, temporaryDirectory } from "./server.js";
 const PATIENCE = { timeout: 60_000, interval: 5 };
 const contentType = "application/json";
 
-// As in docs/clients.md.
-async function retryingFetch(url, init) {
-  for (let attempt = 1; ; attempt++) {
-    try {
-      const response = await fetch(url, init);
-      if ((response.status < 500 && response.status !== 429) || attempt === 50) return response;
-      await response.body?.cancel();
-    } catch (error) {
-      if (init?.signal?.aborted || attempt === 50) throw error;
-    }
-    await new Promise((resolve) => setTimeout(resolve, Math.min(50 * attempt, 2000)));
-  }
-}
+const manual = readFileSync(new URL("../../docs/clients.md", import.meta.url), "utf8");
+const [recipe] = manual.match(/^async function retryingFetch.*?^}/ms);
+const retryingFetch = runInThisContext(`(${recipe})`);
 
 /** Collects messages, and the offset that a reader would save after each batch. */
 async function follow(url, options) {
@@ -90,4 +83,31 @@ test("across kill -9, a producer loses and doubles nothing, and a reader misses 
   expect(received.length).toBeLessThan(sent.length);
   expect(await (await stream({ url, live: false })).json()).toEqual(sent);
   expect([...received, ...(await (await stream({ url, offset, live: false })).json())]).toEqual(sent);
+});
+
+test("the documented fetch outlasts a late first batch of an epoch, and reports a closed stream", PATIENCE, async () => {
+  const server = await startServer(["--log-level", "debug"]);
+  onTestFinished(() => server.stop());
+  const url = `${server.origin}/v1/stream/orders`;
+  const handle = await DurableStream.create({ url, contentType });
+  const errors = [];
+  const lateFetch = async (target, init) => {
+    if (new Headers(init.headers).get("producer-seq") === "0" && new Headers(init.headers).get("producer-epoch") === "1") {
+      await vi.waitUntil(() => server.log.some((line) => line.includes("status=400")), PATIENCE);
+    }
+    return retryingFetch(target, init);
+  };
+  const write = async (producer, numbers) => {
+    numbers.forEach((number) => producer.append(String(number)));
+    await producer.flush();
+  };
+  const options = { fetch: lateFetch, maxBatchBytes: 1, onError: (error) => errors.push(error.message) };
+  await write(new IdempotentProducer(handle, "orders-1", options), [0]);
+  const restarted = new IdempotentProducer(handle, "orders-1", { ...options, epoch: 1 });
+  await write(restarted, [1, 2, 3]);
+  expect([errors, await (await stream({ url })).json()]).toEqual([[], [0, 1, 2, 3]]);
+
+  await handle.close();
+  await write(restarted, [4]);
+  expect(errors).toEqual(["the stream is closed"]);
 });

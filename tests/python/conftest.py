@@ -22,9 +22,9 @@ def eventually(condition):
     return outcome
 
 
-def documented(language):
-    """The configuration that the manual gives in this language."""
-    manual = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
+def documented(language, page="deployment.md"):
+    """The code that the manual gives in this language."""
+    manual = (Path(__file__).parents[2] / "docs" / page).read_text()
     return re.search(f"```{language}\n(.*?)```", manual, re.DOTALL)[1]
 
 

@@ -1,6 +1,9 @@
 """The protocol authors' Python client."""
 
+import sys
+
 import pytest
+from conftest import documented
 from durable_streams import DurableStream, stream
 
 
@@ -19,6 +22,11 @@ def test_it_writes_catches_up_and_tails(serve, tmp_path, live):
             assert next(messages) == {"n": 2}
             handle.append({"n": " three\n€"})
             assert next(messages) == {"n": " three\n€"}
+
+
+def test_the_documented_example_prints_what_it_wrote(serve, spawn):
+    example = documented("python", "clients.md").replace("http://localhost:4437", serve().origin)
+    spawn([sys.executable, "-u", "-c", example], lambda output: output == "{'text': 'hello'}\n")
 
 
 def test_it_carries_any_bytes(serve):

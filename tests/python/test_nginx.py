@@ -28,11 +28,12 @@ def test_sse_passes_default_settings_at_once_and_outlasts_90_idle_seconds(serve,
             assert comments_before("data:last") == 0
 
 
-def test_the_documented_configuration_carries_large_bodies_urls_and_sse(serve, nginx):
+def test_the_documented_configuration_carries_large_bodies_urls_and_sse(serve, nginx, tmp_path):
     server = serve("--trusted-proxy", "127.0.0.1")
-    port = nginx(documented("nginx").replace("4437", str(server.port)).replace("8080", "127.0.0.1:PORT"))
+    config = documented("nginx").replace("4437", str(server.port)).replace("8080", "127.0.0.1:PORT")
+    port = nginx(config.replace("/var/log/nginx", str(tmp_path)))
     with client_for(f"http://127.0.0.1:{port}") as client:
-        created = client.put("a%2Fb", headers=TEXT, content="x" * 5_000_000)
+        created = client.put("a%2Fb", headers=TEXT | {"cookie": "x" * 20_000}, content="x" * 5_000_000)
         assert created.headers["location"] == f"http://127.0.0.1:{port}/v1/stream/a%2Fb"
         with client.stream("GET", "a/b?offset=now&live=sse") as response:
             client.post("a/b", headers=TEXT, content="live").raise_for_status()

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -32,10 +33,14 @@ def client(port):
         yield client
 
 
-def requests_at_origin(server, operation):
+def total(server, series):
     with client_for(server.origin) as origin:
         metrics = origin.get(f"{server.origin}/metrics", headers=ROOT).text
-    return sum(map(int, re.findall(rf'requests_total{{operation="{operation}",.*}} (\d+)', metrics)))
+    return sum(map(int, re.findall(rf"{series}.*}} (\d+)", metrics)))
+
+
+def requests_at_origin(server, operation):
+    return total(server, f'requests_total{{operation="{operation}"')
 
 
 class Reader:
@@ -87,6 +92,15 @@ def test_500_long_polling_readers_cost_the_origin_under_5_requests_an_append(ser
     polls = requests_at_origin(server, "long_poll")
     print(f"{polls} long-polls reached the origin for {appends} appends")
     assert 0 < polls < 5 * appends
+
+
+def test_readers_that_wait_from_now_all_get_the_next_message(server, client):
+    client.put("news/today", headers=ROOT | JSON).raise_for_status()
+    with ThreadPoolExecutor(5) as pool:
+        polls = [pool.submit(client.get, "news/today?offset=now&live=long-poll") for _ in range(5)]
+        eventually(lambda: total(server, 'live_readers{mode="long_poll"') == 5)
+        client.post("news/today", headers=ROOT, json=1).raise_for_status()
+        assert [poll.result().json() for poll in polls] == [[1]] * 5
 
 
 def test_a_repeated_catch_up_does_not_reach_the_origin(server, client):

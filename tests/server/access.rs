@@ -221,12 +221,13 @@ async fn only_what_anybody_may_read_is_public() {
 async fn only_stars_are_special_in_a_scope() {
     let server = Server::start(&FLAGS);
     let narrow = sign(
-        json!({ "scope": ["openid", "write:[a]?", "write:b%20%2A"], "exp": get_current_timestamp() + 3600 }),
+        json!({ "scope": ["openid", "write:[a]?", "write:b%20%2A", "write:c%2Fd"], "exp": get_current_timestamp() + 3600 }),
         SECRET,
     );
     for (name, status) in [("[a]%3F", 201), ("ax", 403), ("b%20*", 201), ("b%20x", 403)] {
         server.put(name, TEXT).bearer(&narrow).await.is(status);
     }
+    server.put("c/d", TEXT).bearer(&narrow).await.fails(403, "INSUFFICIENT_SCOPE", "encoded slash");
 }
 
 #[tokio::test]
@@ -292,6 +293,8 @@ async fn secrets_appear_in_no_log_metric_error_or_help() {
         let output = with_secrets().args(arguments).output().unwrap();
         shown += str::from_utf8(&[output.stdout, output.stderr].concat()).unwrap();
     }
+    shown += &refusal_to_start(&["--auth-token-file", ROOT]);
+    shown += &refusal_to_start(&["--jwt-secret", "unquoted", ROOT]);
     assert!([ROOT, SECRET, &jwt].iter().all(|secret| !shown.contains(secret)), "{shown}");
 }
 
@@ -302,9 +305,14 @@ fn a_server_that_would_be_open_by_mistake_does_not_start() {
         ["--auth-token", "--jwt-secret", "--jwks-url", "--allow-anonymous"].iter().all(|way| line.contains(way)),
         "{line}"
     );
-    for flags in
-        [["--auth-token", ""], ["--public-read", "**"], ["--jwt-issuer", "us"], ["--jwks-url", "ftp://localhost/keys"]]
-    {
+    for flags in [
+        ["--auth-token", ""],
+        ["--auth-token", "--compress"],
+        ["--jwt-audience", ""],
+        ["--public-read", "**"],
+        ["--jwt-issuer", "us"],
+        ["--jwks-url", "ftp://localhost/keys"],
+    ] {
         assert!(refusal_to_start(&flags).contains(flags[0]));
     }
 }

@@ -58,6 +58,19 @@ async fn only_local_pages_are_admitted_by_default() {
 }
 
 #[tokio::test]
+async fn a_domain_that_points_at_an_open_local_server_is_refused() {
+    let status = async |flags: &[&str], host| Server::start(flags).get("s").header("host", host).await.status;
+    for host in ["localhost:4437", "[::1]:4437", "streams", "host.docker.internal:4437"] {
+        assert_eq!(status(&[], host).await, 404, "{host}");
+    }
+    for host in ["rebound.example.com:4437", "localhost.example.com.", "127.0.0.1.example.com"] {
+        assert_eq!(status(&[], host).await, 400, "{host}");
+    }
+    assert_eq!(status(&["--allow-anonymous"], "a.example.com").await, 404);
+    assert_eq!(status(&["--public-url", "https://a.example.com/base"], "a.example.com").await, 404);
+}
+
+#[tokio::test]
 async fn flags_widen_and_narrow_the_origins() {
     assert!(admits(&Server::start(&["--allow-anonymous"]), FOREIGN).await);
     assert!(admits(&Server::start(&["--auth-token", "root"]), FOREIGN).await);

@@ -53,4 +53,6 @@ async fn an_expiry_time_is_the_same_in_any_zone() {
     server.put("s", TEXT).header("stream-expires-at", "2999-01-01t02:00:00.5+02:00").await.is(201);
     server.put("s", TEXT).header("stream-expires-at", "2999-01-01 00:00:00.500Z").await.is(200);
     assert_eq!(server.head("s").await.header("stream-expires-at"), Some("2999-01-01T00:00:00.500Z"));
+    server.put("never", TEXT).header("stream-expires-at", "9999-12-31T23:59:59Z").await.is(201);
+    assert!(server.head("never").await.header("stream-expires-at").unwrap().starts_with("9999-12-30"));
 }

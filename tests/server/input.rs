@@ -126,6 +126,8 @@ async fn compressed_bodies_are_stored_plain() {
     {
         send(coding, whole[..400].into()).await.fails(400, "INVALID_BODY", "Content-Encoding");
     }
+    let two = [compress!(ZlibEncoder, b"x"), compress!(ZlibEncoder, b"y")].concat();
+    send("deflate", two).await.fails(400, "INVALID_BODY", "follow its end");
     send("br", b"x".into()).await.fails(415, "UNSUPPORTED_ENCODING", "br");
     assert_eq!(server.read("s").await, "abcd");
 }
@@ -164,4 +166,39 @@ async fn http_1_0_with_bare_line_feeds_works() {
     let server = Server::start(&[]);
     server.raw("PUT /v1/stream/s HTTP/1.0\nCONTENT-TYPE:text/plain\nContent-Length: 2\n\nhi").await.is(201);
     assert_eq!(server.read("s").await, "hi");
+}
+
+#[tokio::test]
+async fn a_stream_is_never_labelled_with_a_charset_that_it_does_not_hold() {
+    let server = Server::start(&[]);
+    server.put("json", "application/json; charset=utf-16").await.is(201);
+    server.put("json", "application/json; charset=utf-16").await.is(200);
+    assert_eq!(server.get("json").await.header("content-type"), Some(JSON));
+    server.create("text", "text/plain; charset=utf-8").await;
+    server.put("text", "text/plain; charset=utf-16").await.fails(409, "STREAM_EXISTS", "content type");
+    server.post("text", TEXT, &b"\xFF\xFEa\0"[..]).await.fails(400, "INVALID_BODY", "UTF-16");
+    server.put("two", r#"text/plain; charset="utf-8", application/json"#).await.fails(
+        400,
+        "INVALID_CONTENT_TYPE",
+        "one type",
+    );
+}
+
+#[tokio::test]
+async fn a_retry_whose_headers_a_proxy_has_doubled_is_a_duplicate() {
+    let server = Server::start(&[]);
+    server.create("s", TEXT).await;
+    server.post("s", TEXT, "x").producer(0, 0).await.is(200);
+    let retry = server.post("s", TEXT, "x").header("producer-id", "p, p");
+    retry.header("producer-epoch", "0, 0").header("producer-seq", "0, 0").await.is(204);
+}
+
+#[tokio::test]
+async fn a_write_is_refused_rather_than_done_otherwise_than_it_asks() {
+    let server = Server::start(&[]);
+    server.create("s", TEXT).await;
+    server.call("DELETE", "s").header("if-match", "\"old\"").await.fails(400, "INVALID_HEADER", "if-match");
+    let elsewhere = server.call("PUT", "f").header("stream-forked-from", "http://other.example/v1/stream/s");
+    elsewhere.await.fails(400, "INVALID_HEADER", "this server");
+    server.raw("POST /v1/stream/missing HTTP/1.1\r\nexpect: 100-continue\r\ncontent-length: 9\r\n\r\n").await.is(404);
 }

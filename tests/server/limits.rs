@@ -23,6 +23,7 @@ async fn a_chunked_body_that_never_ends_gets_413_while_it_is_sent() {
 #[tokio::test]
 async fn a_body_announced_as_too_large_is_refused_before_it_is_sent() {
     let server = Server::start(&[]);
+    server.create("s", TEXT).await;
     for expect in ["", "expect: 100-continue\r\n"] {
         server.raw(format!("{POST}{expect}content-length: 99999999999\r\n\r\n")).await.fails(
             413,
@@ -39,11 +40,12 @@ async fn bodies_in_flight_are_bounded_together() {
     let mut slow = server.connect().await;
     slow.send(format!("{POST}content-length: 901\r\n\r\n{}", "a".repeat(900))).await;
     eventually("the body was counted", async || server.metric("body_bytes_in_flight").await == 900.0).await;
-    let refused = server.post("s", TEXT, "b".repeat(200)).await.fails(503, "TOO_MUCH_IN_FLIGHT", "--max-in-flight");
+    server.append("s", TEXT, "b".repeat(200)).await;
+    let refused = server.post("s", TEXT, "b".repeat(300)).await.fails(503, "TOO_MUCH_IN_FLIGHT", "--max-in-flight");
     assert_eq!(refused.header("retry-after"), Some("1"));
     slow.send("a").await;
     slow.reply().await.is(204);
-    server.append("s", TEXT, "b".repeat(200)).await;
+    server.append("s", TEXT, "b".repeat(300)).await;
     assert_eq!(server.metric("body_bytes_in_flight").await, 0.0);
 }
 
@@ -80,7 +82,10 @@ async fn a_connection_too_many_is_told_so() {
     first.send("GET /healthz HTTP/1.1\r\n\r\n").await;
     first.reply().await.is(200);
     eventually("it was refused", async || ask("/v1/stream/s").await.text().contains("--max-connections")).await;
-    ask("/healthz").await.is(200);
+    for path in ["/healthz", "/metrics"] {
+        assert_eq!(ask(path).await.is(200).header("connection"), Some("close"));
+    }
+    server.logs("--max-connections").await;
     drop(first);
     eventually("there was room again", async || ask("/v1/stream/s").await.status == 404).await;
 }
@@ -162,6 +167,28 @@ async fn a_reader_that_stops_reading_is_dropped_and_holds_nobody_up() {
         assert!(tokio::join!(write, read).1 > 200 * 200_000);
         assert!(stalled.bytes().await.is_err());
     }
+}
+
+#[tokio::test]
+async fn stalled_large_reads_are_bounded_in_number_and_spare_small_and_live_ones() {
+    let (server, text) = (Server::start(&["--max-large-reads", "1", "--send-timeout", "1h"]), "x".repeat(40 << 20));
+    server.put("large", TEXT).header("stream-closed", "true").body(text.clone()).await.is(201);
+    server.put("small", TEXT).body("x").await.is(201);
+    let stalled = server.get("large").start().await.unwrap();
+    server.get("large").await.fails(503, "TOO_MANY_LARGE_READS", "--max-large-reads");
+    assert_eq!(server.read("small").await, "x");
+    assert_eq!(server.tail("large", "-1").await.data().await.len(), 64 << 10);
+    drop(stalled);
+    assert!(server.read("large").await == text);
+}
+
+#[tokio::test]
+async fn a_head_that_never_ends_is_refused_while_it_is_sent() {
+    let server = Server::start(&["--header-timeout", "1h"]);
+    let mut wire = server.connect().await;
+    drop(wire.0.write_all(format!("{POST}cookie: {}", "x".repeat(200_000)).as_bytes()).await);
+    let answer = wire.rest().await;
+    assert!(answer.is_empty() || answer.starts_with(b"HTTP/1.1 431"));
 }
 
 #[tokio::test]

@@ -90,6 +90,19 @@ async fn sigterm_finishes_commits_and_ends_live_reads_so_that_they_resume() {
     assert_eq!(Server::on_disk(&data, &[]).tail("s", &start).await.data().await, "under way");
 }
 
+#[tokio::test]
+async fn a_sync_that_hangs_does_not_keep_the_server_from_stopping() {
+    let (server, faults) = SyncFaults::start(&DataDir::new());
+    server.create("s", TEXT).await;
+    faults.set("hold", true);
+    let append = tokio::spawn(server.post("s", TEXT, "x").start());
+    faults.sync_is_held().await;
+    server.signal(Signal::TERM);
+    assert!(append.await.unwrap().is_err());
+    server.logs("recover from the log").await;
+    assert!(server.wait().success());
+}
+
 #[test]
 fn the_health_command_says_whether_a_server_answers() {
     let server = Server::start(&["--auth-token", "root"]);

@@ -1,7 +1,7 @@
 use std::sync::{Arc, Mutex};
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_NO_PAD};
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header, get_current_timestamp};
 use serde_json::{Value, json};
@@ -78,7 +78,10 @@ async fn a_new_key_is_fetched_on_demand_but_unknown_keys_cannot_flood_the_provid
     let [(old, old_token), (new, new_token)] =
         [key_and_token("old", Algorithm::RS256), key_and_token("new", Algorithm::ES256)];
     let secret = json!({ "kty": "oct", "kid": "shared", "k": URL_SAFE_NO_PAD.encode("published") });
-    provider.publish(&[&json!({ "kty": "future" }), &secret, &old]);
+    let mut sloppy = old.clone();
+    sloppy["n"] =
+        URL_SAFE.encode([vec![0], URL_SAFE_NO_PAD.decode(old["n"].as_str().unwrap()).unwrap()].concat()).into();
+    provider.publish(&[&json!({ "kty": "future" }), &secret, &sloppy]);
     let server = Server::start(&["--jwks-url", &provider.url]);
     assert_eq!(status(&server, &old_token).await, 404);
     assert_eq!(

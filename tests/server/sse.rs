@@ -82,6 +82,7 @@ async fn deletion_ends_live_reads() {
     server.create("s", TEXT).await;
     let poll = tokio::spawn(server.get("s?offset=now&live=long-poll").into_future());
     let mut events = server.tail("s", "-1").await;
+    eventually("the long-poll waited", async || server.metric("live_readers{mode=\"long_poll\"}").await == 1.0).await;
     server.delete("s").await;
     assert!(events.rest().await.iter().all(|batch| !batch.closed));
     poll.await.unwrap().fails(404, "STREAM_NOT_FOUND", "deleted");
@@ -158,4 +159,37 @@ async fn json_with_line_breaks_between_its_tokens_stays_the_same_json() {
     server.put("s", JSON).body("[{\r\n  \"a\": \"x\\r\\ny\"\r},\n\n 2]").await.is(201);
     let received: serde_json::Value = server.tail("s", "-1").await.data().await.parse().unwrap();
     assert_eq!(received, serde_json::json!([{ "a": "x\r\ny" }, 2]));
+}
+
+#[tokio::test]
+async fn a_message_too_long_for_one_write_is_still_one_event() {
+    let message = serde_json::json!({ "lines": vec!["é\n".repeat(50); 3000] });
+    for server in each_store(&[]) {
+        server.put("s", JSON).header("stream-closed", "true").body(format!("[{message:#}]")).await.is(201);
+        let response = server.read("s?offset=-1&live=sse").await;
+        let lines: Vec<&str> = response.lines().collect();
+        assert!(lines.len() == 7 && lines[4].contains("streamClosed"));
+        assert!(lines[1].strip_prefix("data:").unwrap().parse::<serde_json::Value>().unwrap()[0] == message);
+    }
+}
+
+#[tokio::test]
+async fn a_text_of_empty_lines_makes_no_huge_event() {
+    let server = Server::start(&[]);
+    server.put("s", TEXT).header("stream-closed", "true").body("\r\n\n".repeat(100_000)).await.is(201);
+    let response = server.read("s?offset=-1&live=sse").await;
+    let events: Vec<&str> = response.split("event: data\n").skip(1).collect();
+    assert!(events.iter().all(|event| event.len() < 1 << 20));
+    assert_eq!(events.iter().map(|event| event.matches("data:\n").count() - 1).sum::<usize>(), 200_000);
+}
+
+#[tokio::test]
+async fn at_the_end_of_a_closed_stream_the_headers_say_so_too() {
+    let server = Server::start(&[]);
+    let tail = server.put("s", TEXT).header("stream-closed", "true").body("x").await.next();
+    let reply = server.get("s?offset=now&live=sse").await;
+    assert_eq!(
+        (reply.next(), reply.header("stream-closed"), reply.header("stream-up-to-date")),
+        (tail, Some("true"), Some("true"))
+    );
 }

@@ -8,6 +8,12 @@ use crate::protocol::{ContentType, Offset};
 
 /// Room for the framing of a data event, and for its control event.
 const FRAMING_BYTES: usize = 224;
+/// Each line costs six bytes more, so a text of empty lines needs a bound of its own.
+const MAX_LINES: usize = 64 << 10;
+
+/// The framing of a data event that is sent in pieces.
+pub const ARRAY_OPENING: &[u8] = b"event: data\ndata:[";
+pub const ARRAY_CLOSING: &[u8] = b"]\n\n";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Encoding {
@@ -58,6 +64,19 @@ fn push_lines(event: &mut String, mut text: &str) {
             None => return,
         }
     }
+}
+
+/// In JSON, a line break can only be white space between tokens.
+pub fn json_in_one_line(piece: Bytes) -> Bytes {
+    match memchr::memchr2(b'\r', b'\n', &piece) {
+        Some(_) => piece.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }).collect(),
+        None => piece,
+    }
+}
+
+/// The length of as much of `text` as one event may hold lines.
+pub fn lines_that_fit(text: &[u8]) -> usize {
+    memchr::memchr2_iter(b'\r', b'\n', text).nth(MAX_LINES).unwrap_or(text.len())
 }
 
 /// The length of `text` without a last character that further bytes could complete.

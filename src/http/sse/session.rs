@@ -1,0 +1,208 @@
+//! One reader's response, write by write.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, timeout_at};
+
+use super::encode::{self, Control, Encoding};
+use super::feed::{Event, Feed};
+use crate::http::caller::Audience;
+use crate::http::turns::{Place, SMALL_BYTES};
+use crate::http::{App, Share, page};
+use crate::protocol::{Position, View, cursor};
+use crate::store::{Error, Reader};
+
+/// The most stream data in one write.
+const EVENT_BYTES: u64 = 512 << 10;
+/// Well under the minute after which proxies commonly give up on a silent response.
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+const COMMENT: &[u8] = b":\n\n";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Write {
+    Nothing,
+    Control,
+    Comment,
+    Last,
+}
+
+pub struct Session {
+    app: Arc<App>,
+    reader: Reader,
+    feed: Feed,
+    encoding: Encoding,
+    /// Where the reader would resume.
+    position: Position,
+    /// How far the stream has been looked at. The bytes between the two are an incomplete character.
+    scanned: Position,
+    least_cursor: u64,
+    ends_at: Instant,
+    last_write: Write,
+    /// The control event of a data event that was too large to copy.
+    queued: Option<Bytes>,
+    /// What is left to send of a JSON message that is too long to hold whole.
+    long_message: Option<Range<Position>>,
+    /// Held from making a large event until it has been taken.
+    place: Option<Place>,
+    _counted: Share,
+}
+
+impl Session {
+    pub fn new(
+        app: &Arc<App>,
+        audience: Audience,
+        reader: Reader,
+        position: Position,
+        echoed_cursor: Option<u64>,
+    ) -> Self {
+        let encoding = Encoding::of(&reader.config().content_type);
+        Self {
+            feed: app.feeds.join(reader.config().id),
+            least_cursor: cursor::advance(echoed_cursor, reader.config().offset(position), app.store.now()),
+            ends_at: Instant::now() + audience.within(app.settings.sse_lifetime, app.store.now()),
+            app: app.clone(),
+            reader,
+            encoding,
+            position,
+            scanned: position,
+            last_write: Write::Nothing,
+            queued: None,
+            long_message: None,
+            place: None,
+            _counted: Share::new(&app.metrics.sse_readers, 1),
+        }
+    }
+
+    /// The next write, or none at the end of the response.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        if self.queued.is_some() || self.last_write == Write::Last {
+            return Ok(self.queued.take());
+        }
+        self.place = None;
+        if let Some(rest) = self.long_message.take() {
+            return Box::pin(self.continue_long_message(rest)).await.map(Some);
+        }
+        let now = Instant::now();
+        let quiet_until = self.ends_at.min(now + KEEP_ALIVE);
+        if self.last_write != Write::Nothing && (now >= self.ends_at || self.app.store.is_ending_live_reads()) {
+            return Ok(self.farewell());
+        }
+        loop {
+            let view = self.reader.view();
+            if let Err(refusal) = view.live().and_then(|view| self.reader.config().check_kept(self.position, view)) {
+                // The reader learns why when it reconnects.
+                return if self.last_write == Write::Nothing { Err(refusal.into()) } else { Ok(self.farewell()) };
+            }
+            if self.scanned < view.tail || view.closed || self.last_write == Write::Nothing {
+                return match self.feed.find(self.position, self.scanned) {
+                    Some(event) => Ok(Some(self.write(&event, view))),
+                    None => Box::pin(self.write_new_event(view)).await.map(Some),
+                };
+            }
+            match timeout_at(quiet_until, self.reader.changed(view)).await {
+                Ok(Some(_)) => {}
+                Err(_) if quiet_until < self.ends_at => {
+                    self.feed.forget();
+                    self.last_write = Write::Comment;
+                    return Ok(Some(Bytes::from_static(COMMENT)));
+                }
+                Ok(None) | Err(_) => return Ok(self.farewell()),
+            }
+        }
+    }
+
+    /// Clients take a response that ends in anything but a control event for a broken one.
+    fn farewell(&mut self) -> Option<Bytes> {
+        let needs_control = std::mem::replace(&mut self.last_write, Write::Last) == Write::Comment;
+        needs_control.then(|| self.control(self.position, self.scanned, self.reader.view()).after(&[]))
+    }
+
+    fn write(&mut self, event: &Event, view: View) -> Bytes {
+        let write;
+        (write, self.queued) = event.with_control(self.advance(event.control.next.position, event.scanned, view));
+        write
+    }
+
+    /// Moves the reader on, and returns the control event that says so.
+    fn advance(&mut self, next: Position, scanned: Position, view: View) -> Control {
+        let control = self.control(next, scanned, view);
+        (self.position, self.scanned) = (next, scanned);
+        self.last_write = if control.is_last() { Write::Last } else { Write::Control };
+        control
+    }
+
+    fn control(&self, next: Position, scanned: Position, view: View) -> Control {
+        let is_last = view.closed && next >= view.tail;
+        Control {
+            next: self.reader.config().offset(next),
+            cursor: (!is_last).then(|| cursor::current(self.app.store.now()).max(self.least_cursor)),
+            up_to_date: is_last || (scanned >= view.tail && !view.closed),
+        }
+    }
+
+    /// How much of `pending` bytes the next write may hold. Without a place, a reader goes on in small ones.
+    async fn take_turn(&mut self, pending: u64) -> u64 {
+        self.place = (pending > SMALL_BYTES).then(|| self.app.turns.free_place()).flatten();
+        let Some(place) = &self.place else {
+            self.reader.forget_read_ahead();
+            return SMALL_BYTES;
+        };
+        place.next_turn().await;
+        EVENT_BYTES
+    }
+
+    async fn write_new_event(&mut self, view: View) -> Result<Bytes, Error> {
+        let (start, rest) = (self.position, self.position..view.tail);
+        let size = self.take_turn(view.tail - start).await;
+        let end = if self.encoding == Encoding::Json {
+            self.reader.page_end(rest, size).await?
+        } else {
+            let append_end = self.reader.end_within(rest, size).await?.filter(|&end| end > self.scanned);
+            append_end.unwrap_or(view.tail.min(start + size))
+        };
+        if end - start > size {
+            self.long_message = Some(start..end - 1);
+            return Ok(Bytes::from_static(encode::ARRAY_OPENING));
+        }
+        let event = self.encode_event(start..end, view).await?;
+        self.feed.share(&event);
+        Ok(self.write(&event, view))
+    }
+
+    /// `rest` leaves out the comma that ends the message.
+    async fn continue_long_message(&mut self, rest: Range<Position>) -> Result<Bytes, Error> {
+        if rest.is_empty() {
+            return Ok(self.advance(rest.end + 1, rest.end + 1, self.reader.view()).after(encode::ARRAY_CLOSING));
+        }
+        let size = self.take_turn(rest.end - rest.start).await;
+        let piece = self.reader.read_some(rest.start..rest.end.min(rest.start + size)).await?;
+        self.long_message = Some(rest.start + piece.len() as u64..rest.end);
+        Ok(encode::json_in_one_line(piece))
+    }
+
+    async fn encode_event(&mut self, range: Range<Position>, view: View) -> Result<Event, Error> {
+        let Range { start, end: mut scanned } = range;
+        let mut data = if range.is_empty() { Bytes::new() } else { page::read_whole(&mut self.reader, range).await? };
+        let mut next = scanned;
+        if self.encoding == Encoding::Text {
+            data.truncate(encode::lines_that_fit(&data));
+            scanned = start + data.len() as u64;
+            next = scanned;
+            if !(view.closed && scanned == view.tail) {
+                data.truncate(encode::whole_characters(&data));
+                next = start + data.len() as u64;
+            }
+            // The carriage return before this line feed has been sent as the line break that both make.
+            if data.starts_with(b"\n")
+                && start > view.earliest
+                && self.reader.read_some(start - 1..start).await? == "\r"
+            {
+                data = data.slice(1..);
+            }
+        }
+        Ok(Event::new(start, scanned, self.encoding.data_event(&data), self.control(next, scanned, view)))
+    }
+}
