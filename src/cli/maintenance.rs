@@ -1,12 +1,12 @@
 //! `check` and `backup`.
 
-use std::error::Error;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytesize::ByteSize;
 use clap::Args;
+use indicatif::style::TemplateError;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Outcome;
@@ -23,20 +23,20 @@ impl Check {
     pub fn run(self) -> Outcome {
         let path = &self.data_dir;
         let files = existing(path)?;
-        let report = with_progress("{wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left", |progress| {
-            disk::check(files, progress)
-        })?;
+        let bar = progress_bar("{wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left")?;
+        let (mut out, mut printed) = (io::stdout().lock(), Ok(()));
+        let mut print = |problem| {
+            printed = std::mem::replace(&mut printed, Ok(())).and_then(|()| bar.suspend(|| writeln!(out, "{problem}")))
+        };
+        let report = disk::check(files, &|done, total| advance(&bar, done, total), &mut print);
+        bar.finish_and_clear();
         let report = report.map_err(|error| format!("cannot check {path:?}: {error}"))?;
-        let mut out = io::stdout().lock();
-        report.problems.iter().try_for_each(|problem| writeln!(out, "{problem}"))?;
-        if let Some(place) = &report.torn_at {
-            writeln!(
-                out,
-                "The log's last write is incomplete, as after a crash. The next start cuts it off at {place}."
-            )?;
+        printed?;
+        if let Some(tear) = &report.tear {
+            writeln!(out, "at the next start: {tear}")?;
         }
-        if !report.problems.is_empty() {
-            return Err(format!("{path:?} is damaged; restore a backup, or delete the streams listed").into());
+        if report.problems > 0 {
+            return Err(format!("{path:?} is damaged; restore a backup, or delete any streams that are listed").into());
         }
         let (streams, segments, bytes, changes) =
             (report.streams, report.segments, ByteSize(report.segment_bytes), report.log_records);
@@ -62,10 +62,17 @@ impl Backup {
         let (path, to) = (&self.data_dir, &self.to);
         let files = existing(path)?;
         let copy = Arc::new(OsFileSystem::create(to).map_err(|error| format!("cannot create {to:?}: {error}"))?);
-        let outcome = with_progress("{wide_bar} {pos}/{len} segments, {eta} left", |progress| {
-            disk::backup(files, copy, progress)
-        })?;
-        outcome.map_err(|error| format!("cannot back up {path:?} to {to:?}: {error}"))?;
+        let bar = progress_bar("{wide_bar} {percent}%, {eta} left")?;
+        let outcome = disk::backup(files, copy, &|done, total| advance(&bar, done, total));
+        bar.finish_and_clear();
+        match outcome {
+            Ok(None) => {}
+            Ok(Some(damage)) => {
+                return Err(format!("{to:?} holds a copy that can be served, but in it {damage}").into());
+            }
+            Err(DiskError::Full { .. }) => return Err(format!("the disk of {to:?} is full").into()),
+            Err(error) => return Err(format!("cannot back up {path:?} to {to:?}: {error}").into()),
+        }
         Ok(writeln!(io::stdout(), "{to:?} holds a verified copy; a server started with it as --data-dir serves it")?)
     }
 }
@@ -75,15 +82,11 @@ fn existing(path: &Path) -> Result<Arc<OsFileSystem>, String> {
 }
 
 /// The bar shows on a terminal only.
-fn with_progress<T>(
-    template: &str,
-    work: impl FnOnce(&dyn Fn(u64, u64)) -> Result<T, DiskError>,
-) -> Result<Result<T, DiskError>, Box<dyn Error>> {
-    let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(template)?);
-    let outcome = work(&|done, total| {
-        bar.set_length(total);
-        bar.set_position(done);
-    });
-    bar.finish_and_clear();
-    Ok(outcome)
+fn progress_bar(template: &str) -> Result<ProgressBar, TemplateError> {
+    Ok(ProgressBar::no_length().with_style(ProgressStyle::with_template(template)?))
+}
+
+fn advance(bar: &ProgressBar, done: u64, total: u64) {
+    bar.set_length(total);
+    bar.set_position(done);
 }

@@ -12,7 +12,7 @@ use super::compression::Compression;
 use super::page::{Page, respond, respond_without_body};
 use super::target::{self, Live, ReadQuery};
 use super::{App, Problem, Share, caching, headers, sse};
-use crate::protocol::{Expiry, Life, Name, Position, Start, Timestamp, TtlMode, View, cursor};
+use crate::protocol::{Expiry, Life, Name, Position, Start, Timestamp, TtlMode, View};
 use crate::store::Reader;
 
 /// A stream may hold HTML or SVG. Opened in a browser, it then runs no script, loads nothing and has no origin.
@@ -77,7 +77,7 @@ pub async fn get(app: &Arc<App>, audience: Audience, name: &Name, request: &Part
         headers.insert(headers::UP_TO_DATE, headers::TRUE);
     }
     if query.live.is_some() && !(at_tail && view.closed) {
-        headers.insert(headers::CURSOR, cursor::advance(query.cursor, next, app.store.now()).into());
+        headers.insert(headers::CURSOR, reader.advance_cursor(query.cursor, range.end).into());
     }
     if start == Start::Now || range.is_empty() {
         headers.insert(header::CACHE_CONTROL, caching::NO_STORE);

@@ -75,14 +75,10 @@ impl Claims {
         }
     }
 
-    /// In the order of their starts.
-    pub fn ranges(&self) -> impl Iterator<Item = Range<Position>> {
-        self.0.keys().map(|claim| claim.start..claim.end).filter(|range| !range.is_empty())
-    }
-
     /// The smallest range that covers every claim, unless they claim no bytes.
     pub fn hull(&self) -> Option<Range<Position>> {
-        self.ranges().reduce(|hull, range| hull.start..hull.end.max(range.end))
+        let ranges = self.0.keys().map(|claim| claim.start..claim.end).filter(|range| !range.is_empty());
+        ranges.reduce(|hull, range| hull.start..hull.end.max(range.end))
     }
 
     pub fn distinct(&self) -> usize {

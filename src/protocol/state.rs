@@ -139,19 +139,9 @@ impl State {
         }
     }
 
-    fn kept_from(&self) -> Position {
-        if self.view.life == Life::Live { self.view.earliest } else { self.view.tail }
-    }
-
-    /// The positions that this stream or its forks can read, in the order of their starts. They may overlap.
-    pub fn needed(&self) -> impl Iterator<Item = Range<Position>> {
-        let own = self.kept_from()..self.view.tail;
-        self.claims.ranges().filter(move |claim| claim.start < own.start).chain([own])
-    }
-
     /// The positions that nobody can read any more: those before what forks claim, and those after.
     pub fn unneeded(&self) -> [Range<Position>; 2] {
-        let kept_from = self.kept_from();
+        let kept_from = if self.view.life == Life::Live { self.view.earliest } else { self.view.tail };
         let claimed = self.claims.hull().unwrap_or(kept_from..kept_from);
         [0..claimed.start.min(kept_from), claimed.end.min(kept_from)..kept_from]
     }

@@ -24,7 +24,7 @@ use self::tls::Tls;
 use crate::access::Credentials;
 use crate::http::{self, Api};
 use crate::protocol::Timestamp;
-use crate::store::disk::{Layout, OsFileSystem};
+use crate::store::disk::{DiskError, Layout, OsFileSystem};
 use crate::store::{self, Limits, Store};
 
 /// How long requests under way may take once the server is told to stop, and then the last checkpoint.
@@ -111,13 +111,13 @@ async fn serve(config: Config) -> Result<(), Error> {
     tracing::info!("stopping");
     store.end_live_reads();
     connections.close(DRAIN_TIMEOUT).await;
-    timeout(SAVE_TIMEOUT, store.close())
-        .await
-        .unwrap_or_else(|_| {
-            tracing::warn!("the last checkpoint takes too long; the next start will recover from the log");
-            Ok(())
-        })
-        .map_err(Error::Close)
+    let obstacle = match timeout(SAVE_TIMEOUT, store.close()).await {
+        Ok(Err(store::Error::Disk(DiskError::BackupRunning))) => "a backup is running",
+        Ok(closed) => return closed.map_err(Error::Close),
+        Err(_) => "it takes too long",
+    };
+    tracing::warn!("the last checkpoint is left out, since {obstacle}; the next start will recover from the log");
+    Ok(())
 }
 
 /// Every connection takes a descriptor, and the usual soft limit is only 1,024. Returns the new one.

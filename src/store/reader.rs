@@ -39,6 +39,11 @@ impl Reader {
         self.stream.lock().state.deadline(self.config(), self.store.not_idle_before())
     }
 
+    /// The cursor for a live read that echoed one, and goes on from `next`.
+    pub fn advance_cursor(&self, echoed: Option<u64>, next: Position) -> u64 {
+        self.stream.lock().cursors.advance(echoed, next, self.store.now())
+    }
+
     /// Counts as a read for a sliding TTL.
     pub fn touch(&self) {
         self.store.touch(&self.stream);

@@ -1,7 +1,10 @@
 //! Opening a store on a disk: the last checkpoint, plus the log that follows it.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+
+use futures_util::FutureExt;
 
 use super::disk::{Disk, DiskError, FileSystem, Layout};
 use super::journal::Durable;
@@ -25,13 +28,21 @@ impl Store {
         let store = Arc::new(Self::new(limits, clock, Some(Durable::new(disk.clone()))));
         store.recover(&disk)?;
 
-        let mut tasks = store.tasks.lock();
-        tasks.spawn(store.clone().commit_forever());
-        tasks.spawn(store.clone().make_room_forever());
-        tasks.spawn(store.clone().upkeep_forever());
-        tasks.spawn(store.clone().sweep_forever());
-        drop(tasks);
+        store.keep_running(store.clone().commit_forever());
+        store.keep_running(store.clone().make_room_forever());
+        store.keep_running(store.clone().upkeep_forever());
+        store.keep_running(store.clone().sweep_forever());
         Ok(store)
+    }
+
+    /// Should a task ever panic, writes are refused and the server is not ready, rather than both hanging.
+    fn keep_running(self: &Arc<Self>, task: impl Future<Output = ()> + Send + 'static) {
+        let store = self.clone();
+        self.tasks.lock().spawn(async move {
+            if let (Err(_), Some(durable)) = (AssertUnwindSafe(task).catch_unwind().await, &store.durable) {
+                store.stop_writes(durable, &DiskError::Unusable("a background task failed; restart the server".into()));
+            }
+        });
     }
 
     fn recover(&self, disk: &Disk) -> Result<(), DiskError> {

@@ -7,6 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use super::recent::Recent;
+use crate::protocol::cursor::Cursors;
 use crate::protocol::{Config, Life, Name, Position, State, Timestamp, View};
 
 /// The bytes that all streams in memory hold together.
@@ -40,6 +41,7 @@ pub struct Inner {
     /// This stream's entry in the sweeper's schedule.
     pub scheduled: Option<Timestamp>,
     pub followers: usize,
+    pub cursors: Cursors,
     metered: usize,
 }
 
@@ -62,6 +64,7 @@ impl Stream {
             dirty: false,
             scheduled: None,
             followers: 0,
+            cursors: Cursors::default(),
             metered: 0,
         });
         let stream = Self { name, config, source, changed: Notify::new(), used: AtomicBool::new(true), inner, meter };

@@ -21,8 +21,9 @@ const EVICTION_STEPS: usize = 256;
 impl Store {
     pub(super) async fn upkeep_forever(self: Arc<Self>) {
         let Some(durable) = &self.durable else { return };
-        let mut pace = Pace { checkpointed: Instant::now(), last_busy: None, may_compact: true };
-        let mut last_error = None;
+        let mut pace =
+            Pace { checkpointed: Instant::now(), last_busy: None, may_compact: true, compaction_failed: None };
+        let mut is_failing = false;
         loop {
             let result = self.upkeep_round(durable, &mut pace).await;
             self.evict_to_target().await;
@@ -32,14 +33,14 @@ impl Store {
                 Err(Error::Disk(DiskError::BackupRunning)) => sleep(TICK).await,
                 Err(Error::Disk(ref error @ DiskError::Sync { .. })) => self.stop_writes(durable, error),
                 Err(ref error) => {
-                    if last_error.as_ref() != Some(error) {
-                        tracing::error!("a checkpoint or compaction failed, and will be tried again: {error}");
+                    if !is_failing {
+                        tracing::error!("a checkpoint failed, and will be tried again: {error}");
                     }
                     durable.needs_room.notify_one();
                     sleep(FAILURE_PAUSE).await;
                 }
             }
-            last_error = result.err();
+            is_failing = result.is_err();
         }
     }
 
@@ -65,7 +66,7 @@ impl Store {
         if is_full {
             pace.last_busy = Some(Instant::now());
         }
-        if !pace.may_compact {
+        if !pace.may_compact || pace.compaction_failed.is_some_and(|at| at.elapsed() < CHECKPOINT_INTERVAL) {
             return Ok(false);
         }
         let is_busy = pace.last_busy.is_some_and(|at| at.elapsed() < CHECKPOINT_INTERVAL);
@@ -74,7 +75,17 @@ impl Store {
             (false, true) => Effort::Busy,
             (false, false) => Effort::Calm,
         };
-        let compacted = durable.disk.run(Lane::Upkeep, move |disk| disk.compact(effort)).await?;
+        let compacted = match durable.disk.run(Lane::Upkeep, move |disk| disk.compact(effort)).await {
+            Err(error @ (DiskError::Sync { .. } | DiskError::BackupRunning)) => return Err(error.into()),
+            Err(error) => {
+                if pace.compaction_failed.replace(Instant::now()).is_none() {
+                    tracing::error!("compaction failed, and will be tried again: {error}");
+                }
+                return Ok(false);
+            }
+            Ok(compacted) => compacted,
+        };
+        pace.compaction_failed = None;
         pace.may_compact = compacted || effort == Effort::Busy;
         Ok(compacted)
     }
@@ -179,4 +190,6 @@ struct Pace {
     /// When writes last filled a checkpoint.
     last_busy: Option<Instant>,
     may_compact: bool,
+    /// When the last attempt failed, if it did. Checkpoints go on meanwhile.
+    compaction_failed: Option<Instant>,
 }

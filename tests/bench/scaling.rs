@@ -99,6 +99,7 @@ pub async fn more_streams() {
 }
 
 pub async fn longer_stream() {
+    const SHORTER: u64 = 8192;
     const PAGE_BYTES: usize = 64 << 10;
     let page = payload(7, PAGE_BYTES);
     let fill = async |pages| {
@@ -108,19 +109,25 @@ pub async fn longer_stream() {
         spread_over(&server, 64, pages, async |client, _| _ = client.call("POST", "long", &page).await).await;
         cold(server, data, pages, &["--max-read", "64KiB"]).await
     };
-    let subjects = [fill(8192).await, fill(81_920).await];
+    let subjects = [fill(SHORTER).await, fill(10 * SHORTER).await];
     let mut ids = Vec::new();
     for subject in &subjects {
         let mut client = Connection::open(&subject.server).await;
         client.call("HEAD", "long", &[]).await;
         ids.push(client.header("stream-next-offset").unwrap()[..16].to_owned());
     }
-    let read = async |client: &mut Connection, subject: &Subject, number: u64| {
-        let (id, position) =
-            (&ids[usize::from(subject.size > subjects[0].size)], number * 7919 % subject.size * PAGE_BYTES as u64);
+    let read = async |client: &mut Connection, subject: &Subject, index: u64| {
+        let (id, position) = (&ids[usize::from(subject.size > SHORTER)], index * PAGE_BYTES as u64);
         assert!(client.call("GET", &format!("long?offset={id}_{position:016}"), &[]).await == page);
     };
-    compare("read of a 64 KiB page", &subjects, 10_000, read).await;
+    compare("read among 8,192 evenly spread pages", &subjects, 20_000, async |client, subject, number| {
+        read(client, subject, number * 7919 % SHORTER * (subject.size / SHORTER)).await;
+    })
+    .await;
+    compare("read of any page", &subjects, 20_000, async |client, subject, number| {
+        read(client, subject, number * 7919 % subject.size).await
+    })
+    .await;
     compare("append", &subjects, 50_000, async |client, _, number| {
         _ = client.call("POST", "long", &payload(number, 256)).await
     })

@@ -3,8 +3,9 @@
 import sys
 
 import pytest
-from conftest import documented
 from durable_streams import DurableStream, stream
+
+from conftest import documented
 
 
 @pytest.mark.parametrize("live", ["long-poll", "sse"])

@@ -2,6 +2,7 @@
 
 import errno
 import random
+import re
 from itertools import count
 from pathlib import Path
 
@@ -51,6 +52,23 @@ def test_deleting_a_stream_frees_a_disk_that_streams_have_filled(serve, small_di
         for _ in range(20):
             eventually(lambda: client.post("kept", headers=BINARY, content=piece(0)).status_code == 204)
         assert client.get("kept").content == kept + 20 * piece(0)
+
+
+def test_deleting_a_small_share_of_every_segment_frees_it(serve, small_disk):
+    within, mount, _ = small_disk
+    names = [f"s{number}" for number in range(12)]
+    with client_for(serve("--data-dir", mount, "--cache-size", "32MiB", within=within).origin) as client:
+        for name in names:
+            client.put(name, headers=BINARY).raise_for_status()
+
+        def stored():
+            metrics = client.get(client.base_url.join("/metrics")).text
+            return int(re.search(r'disk_bytes{part="segments"} (\d+)', metrics)[1])
+
+        accepted = append_until_refused(client, names)
+        assert client.delete(names[0]).status_code == 204
+        live = sum(len(piece(number)) for number in range(accepted) if number % len(names))
+        eventually(lambda: live <= stored() < live * 1.04)
 
 
 def test_a_disk_that_others_have_filled_is_read_across_a_restart_and_written_once_there_is_room(serve, small_disk):

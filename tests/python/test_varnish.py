@@ -50,9 +50,9 @@ class Reader:
         self.messages = []
         self.timeouts = 0
 
-    async def follow(self, port):
+    async def follow(self, port, cursor):
         replies, requests = await asyncio.open_connection("127.0.0.1", port)
-        query = "live=long-poll&offset=-1"
+        query = f"cursor={cursor}&live=long-poll&offset=-1"
         while True:
             requests.write(f"GET /v1/stream/news/today?{query} HTTP/1.1\r\nhost: cdn\r\n\r\n".encode())
             status, *lines = (await replies.readuntil(b"\r\n\r\n")).decode().lower().strip().split("\r\n")
@@ -84,7 +84,9 @@ def test_500_long_polling_readers_cost_the_origin_under_5_requests_an_append(ser
         client.post("news/today", headers=ROOT | {"stream-closed": "true"}).raise_for_status()
 
     async def run():
-        everybody = asyncio.gather(asyncio.to_thread(write), *(reader.follow(port) for reader in readers))
+        # As if they had been following for different lengths of time.
+        following = [reader.follow(port, 10**9 + 200 * (number % 4)) for number, reader in enumerate(readers)]
+        everybody = asyncio.gather(asyncio.to_thread(write), *following)
         await asyncio.wait_for(everybody, PATIENCE)
 
     asyncio.run(run())

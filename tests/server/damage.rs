@@ -80,6 +80,44 @@ async fn a_damaged_segment_fails_only_the_reads_that_need_it() {
 }
 
 #[tokio::test]
+async fn deleting_the_streams_that_check_lists_mends_the_directory() {
+    let data = checkpointed().await;
+    let server = Server::on_disk(&data, &[]);
+    server.fork("heir", "harmed-stream").await.is(201);
+    server.delete("harmed-stream").await;
+    server.stop();
+    let file = data.harm("segments", b"needle", |bytes, at| flip(bytes, at));
+    assert!(matches!(data.check(), (false, report) if report.contains("heir") && !report.contains("harmed-stream")));
+    let copy = DataDir::new();
+    assert!(refusal_to_start(&["backup", "--data-dir", data.as_str(), "--to", copy.as_str()]).contains(&file));
+    assert_eq!(Server::on_disk(&copy, &[]).read("spared").await, "intact");
+
+    let server = Server::on_disk(&data, &[]);
+    server.delete("heir").await;
+    eventually("the damaged segment was gone", async || !data.path(&file).exists()).await;
+    assert_eq!(server.read("spared").await, "intact");
+    server.stop();
+    assert!(data.check().0);
+}
+
+#[tokio::test]
+async fn a_segment_that_belongs_elsewhere_is_found_out() {
+    let (data, other) = (checkpointed().await, checkpointed().await);
+    fs::copy(&other.files("segments")[0], &data.files("segments")[0]).unwrap();
+    assert!(matches!(data.check(), (false, report) if report.contains("spared")));
+}
+
+#[tokio::test]
+async fn a_lost_log_file_is_not_taken_for_a_torn_tail() {
+    let data = killed_after(&["first", "x".repeat(5 << 20).leak()]).await;
+    let second = &data.files("log")[1];
+    for lose in [|file| fs::write(file, ""), fs::remove_file] {
+        lose(second).unwrap();
+        assert!(refusal(&data).contains("000000000001.log") && !data.check().0);
+    }
+}
+
+#[tokio::test]
 async fn a_missing_segment_is_an_error_and_not_an_empty_stream() {
     let data = checkpointed().await;
     data.files("segments").iter().for_each(|file| fs::remove_file(file).unwrap());

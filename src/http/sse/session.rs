@@ -61,7 +61,7 @@ impl Session {
         let encoding = Encoding::of(&reader.config().content_type);
         Self {
             feed: app.feeds.join(reader.config().id),
-            least_cursor: cursor::advance(echoed_cursor, reader.config().offset(position), app.store.now()),
+            least_cursor: reader.advance_cursor(echoed_cursor, position),
             ends_at: Instant::now() + audience.within(app.settings.sse_lifetime, app.store.now()),
             app: app.clone(),
             reader,

@@ -9,22 +9,24 @@ use std::time::Duration;
 
 use super::directory::{Directory, Handle};
 use super::file_system::Lock;
-use super::format::{INDEX_FILE, LOCK_FILE, LOG, Layout, LogPosition, SEGMENTS, UPKEEP_LOCK_FILE};
+use super::format::{
+    INDEX_FILE, LOCK_FILE, LOG, Layout, LogPosition, SEGMENTS, UNFINISHED_BACKUP_FORMAT_FILE, UPKEEP_LOCK_FILE,
+};
 use super::index::{Access, Index};
 use super::log::Log;
-use super::segment::SegmentReader;
+use super::survey::survey;
 use super::{DiskError, FileSystem, replay};
 
 const COPY_BYTES: u64 = 4 << 20;
 const LOCK_PAUSE: Duration = Duration::from_millis(2);
 const LOCK_ATTEMPTS: u32 = 30_000;
 
-/// Reports the segments done and the segments in all to `progress` as it goes.
+/// Reports the steps done and the steps in all to `progress`. Returns the first damage in the copy, if any.
 pub fn backup(
     from: Arc<dyn FileSystem>,
     to: Arc<dyn FileSystem>,
     progress: &dyn Fn(u64, u64),
-) -> Result<(), DiskError> {
+) -> Result<Option<DiskError>, DiskError> {
     let (from, to) = (Arc::new(Directory::new(from)), Arc::new(Directory::new(to)));
     let layout = Layout::read_existing(&from)?;
     if to.list("")?.iter().any(|name| name != "lost+found") {
@@ -36,15 +38,11 @@ pub fn backup(
 
     let numbers = SEGMENTS.list(&from)?;
     for (done, &number) in numbers.iter().enumerate() {
-        progress(done as u64, numbers.len() as u64);
-        match from.open(&SEGMENTS.path(number), false) {
-            // Compaction has removed it since it was listed.
-            Err(DiskError::Damaged { .. }) => {}
-            file => copy(&file?, &to)?,
-        }
+        progress(done as u64, 2 * numbers.len() as u64);
+        copy_segment(&from, &to, number)?;
     }
 
-    let paused = pause_upkeep(&from)?;
+    let paused = lock_upkeep(&from)?;
     copy(&from.open(INDEX_FILE, false)?, &to)?;
     let index = Index::open(&to, Access::Read, 0)?;
     let (saved, segments) = index.read(|index| Ok((index.progress()?.log, index.segments()?)))?;
@@ -52,7 +50,7 @@ pub fn backup(
     for segment in &segments {
         let path = SEGMENTS.path(segment.number);
         if !copied.remove(&segment.number) || to.open(&path, false)?.len()? != segment.size {
-            copy(&from.open(&path, false)?, &to)?;
+            copy_segment(&from, &to, segment.number)?;
         }
     }
     copy_log(&from, &to, layout, saved)?;
@@ -60,13 +58,18 @@ pub fn backup(
 
     copied.into_iter().try_for_each(|unlisted| to.remove(&SEGMENTS.path(unlisted)))?;
     index.verify()?;
-    for segment in &segments {
-        SegmentReader::new(&to).read_whole(segment.number, segment.size)?;
+    let mut damage = None;
+    for (done, segment) in segments.iter().enumerate() {
+        progress((numbers.len() + done) as u64, (numbers.len() + segments.len()) as u64);
+        damage = damage.or(survey(&to, &index, segment)?.cause);
     }
-    layout.complete(&to)
+    // A copy of what is left is better than none.
+    layout.complete(&to, UNFINISHED_BACKUP_FORMAT_FILE)?;
+    Ok(damage)
 }
 
-fn pause_upkeep(directory: &Directory) -> Result<Lock, DiskError> {
+/// Waits up to a minute for the server's checkpoint, or a backup, to let go.
+pub(super) fn lock_upkeep(directory: &Directory) -> Result<Lock, DiskError> {
     for _ in 0..LOCK_ATTEMPTS {
         match directory.lock(UPKEEP_LOCK_FILE)? {
             Some(lock) => return Ok(lock),
@@ -74,6 +77,14 @@ fn pause_upkeep(directory: &Directory) -> Result<Lock, DiskError> {
         }
     }
     Err(DiskError::BackupRunning)
+}
+
+/// Compaction may have removed it since it was listed. If it is needed, verifying the copy says so.
+fn copy_segment(from: &Directory, to: &Directory, number: u64) -> Result<(), DiskError> {
+    match from.open(&SEGMENTS.path(number), false) {
+        Err(DiskError::Damaged { .. }) => Ok(()),
+        file => copy(&file?, to),
+    }
 }
 
 fn copy(file: &Handle, to: &Directory) -> Result<(), DiskError> {

@@ -1,6 +1,6 @@
 //! Verifying a whole data directory, without changing it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,13 +8,12 @@ use super::directory::Directory;
 use super::format::{LOCK_FILE, LOG, Layout, Record, SEGMENTS};
 use super::index::{Access, Index};
 use super::log::Log;
-use super::segment::SegmentReader;
-use super::tables::{Lookup, Segment};
+use super::survey::survey;
+use super::tables::Lookup;
 use super::{DiskError, FileSystem, Records, replay};
-use crate::protocol::{Name, Position};
+use crate::protocol::{Life, Name, Offset, Position, StreamId};
 
 const INDEX_CACHE_BYTES: usize = 64 << 20;
-const MAX_PROBLEMS: usize = 1000;
 
 #[derive(Debug, Default)]
 pub struct Report {
@@ -24,126 +23,141 @@ pub struct Report {
     pub segment_bytes: u64,
     /// Changes that follow the last checkpoint.
     pub log_records: u64,
-    /// Where the next start will cut the log off, which is normal after a crash.
-    pub torn_at: Option<String>,
-    /// The first thousand.
-    pub problems: Vec<String>,
+    /// What the next start will cut off the log, which is normal after a crash.
+    pub tear: Option<String>,
+    pub problems: u64,
 }
 
-impl Report {
+struct Check<'a> {
+    report: Report,
+    on_problem: &'a mut dyn FnMut(String),
+    /// The segments that are listed, and the place of each run that cannot be read.
+    segments: BTreeSet<u64>,
+    unreadable: BTreeSet<(u64, u32)>,
+    /// What is missing of the bytes that each stream wrote itself.
+    lost: BTreeMap<StreamId, Vec<Range<Position>>>,
+}
+
+/// Reports each problem as it is found, and the bytes done and the bytes in all to `progress`.
+pub fn check(
+    files: Arc<dyn FileSystem>,
+    progress: &dyn Fn(u64, u64),
+    on_problem: &mut dyn FnMut(String),
+) -> Result<Report, DiskError> {
+    let directory = Arc::new(Directory::new(files));
+    let mut check = Check {
+        report: Report::default(),
+        on_problem,
+        segments: BTreeSet::new(),
+        unreadable: BTreeSet::new(),
+        lost: BTreeMap::new(),
+    };
+    if let Some(layout) = check.note(Layout::read_existing(&directory))? {
+        let _lock = directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?;
+        let outcome = check.files(&directory, layout, progress);
+        check.note(outcome)?;
+    }
+    Ok(check.report)
+}
+
+impl Check<'_> {
     fn add(&mut self, problem: String) {
-        if self.problems.len() < MAX_PROBLEMS {
-            self.problems.push(problem);
-        }
+        self.report.problems += 1;
+        (self.on_problem)(problem);
     }
 
-    /// Notes damage and carries on. Any other error ends the check.
+    /// Notes what is wrong with a file, and carries on. Any other error ends the check.
     fn note<T>(&mut self, outcome: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
         match outcome {
-            Err(DiskError::Damaged { file, cause }) => {
+            Err(DiskError::Damaged { file, cause } | DiskError::Io { file, cause }) => {
                 self.add(format!("{file}: {cause}"));
                 Ok(None)
             }
             outcome => outcome.map(Some),
         }
     }
-}
 
-/// Reports the bytes done and the bytes in all to `progress` as it goes.
-pub fn check(files: Arc<dyn FileSystem>, progress: &dyn Fn(u64, u64)) -> Result<Report, DiskError> {
-    let directory = Arc::new(Directory::new(files));
-    let mut report = Report::default();
-    let Some(layout) = report.note(Layout::read_existing(&directory))? else { return Ok(report) };
-    let _lock = directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?;
-    let outcome = check_files(&directory, layout, &mut report, progress);
-    report.note(outcome)?;
-    Ok(report)
-}
+    fn files(
+        &mut self,
+        directory: &Arc<Directory>,
+        layout: Layout,
+        progress: &dyn Fn(u64, u64),
+    ) -> Result<(), DiskError> {
+        let index = Index::open(directory, Access::Read, INDEX_CACHE_BYTES)?;
+        let (saved, segments) = index.read(|index| Ok((index.progress()?.log, index.segments()?)))?;
+        self.report.segments = segments.len();
+        self.report.segment_bytes = segments.iter().map(|segment| segment.size).sum();
+        let mut done = index.file_bytes()?;
+        let total = done + self.report.segment_bytes;
+        progress(0, total);
+        index.verify()?;
 
-fn check_files(
-    directory: &Arc<Directory>,
-    layout: Layout,
-    report: &mut Report,
-    progress: &dyn Fn(u64, u64),
-) -> Result<(), DiskError> {
-    let index = Index::open(directory, Access::Read, INDEX_CACHE_BYTES)?;
-    let (saved, segments) = index.read(|index| Ok((index.progress()?.log, index.segments()?)))?;
-    report.segments = segments.len();
-    report.segment_bytes = segments.iter().map(|segment| segment.size).sum();
-    let mut done = index.file_bytes()?;
-    let total = done + report.segment_bytes;
-    progress(0, total);
-    index.verify()?;
+        let log = Log::open_files(directory, layout, LOG.list(directory)?, false)?;
+        let count =
+            |mut records: Records, _| records.try_for_each(|record| record.map(|_| self.report.log_records += 1));
+        let tear = replay::replay(&log, saved, count).and_then(|ending| ending.tear(&log));
+        self.report.tear = self.note(tear)?.flatten();
 
-    let log = Log::open_files(directory, layout, LOG.list(directory)?, false)?;
-    let count = |mut records: Records, _| records.try_for_each(|record| record.map(|_| report.log_records += 1));
-    let ending = replay::replay(&log, saved, count);
-    let torn = report.note(ending)?.filter(|ending| ending.is_torn);
-    report.torn_at = torn.map(|ending| log.describe(ending.last_frame.end));
-
-    // Each segment maps to whether it is intact, and to how much of it the streams turn out to use.
-    let mut found = BTreeMap::new();
-    for segment in &segments {
-        let whole = SegmentReader::new(directory).read_whole(segment.number, segment.size);
-        found.insert(segment.number, (report.note(whole)?.is_some(), 0));
-        done += segment.size;
-        progress(done, total);
+        for segment in &segments {
+            let survey = survey(directory, &index, segment)?;
+            self.note(survey.cause.map_or(Ok(()), Err))?;
+            let runs = survey.intact.iter().map(|(run, _)| run).chain(&survey.lost);
+            if runs.map(|run| u64::from(run.size)).sum::<u64>() != segment.live {
+                self.add(format!("index: its account of {} does not add up", SEGMENTS.path(segment.number)));
+            }
+            self.segments.insert(segment.number);
+            self.unreadable.extend(survey.lost.iter().map(|run| (run.segment, run.offset)));
+            done += segment.size;
+            progress(done, total);
+        }
+        index.read_once(|index| index.each_stream(|name, record| self.find_losses(index, &name, &record)))?;
+        if !self.lost.is_empty() {
+            index.read_once(|index| {
+                index.each_stream(|name, record| {
+                    self.list_losses(&name, &record);
+                    Ok(())
+                })
+            })?;
+        }
+        Ok(())
     }
-    let mut streams = StreamCheck { directory, report, found };
-    index.read_once(|index| index.each_stream(|name, record| streams.check(index, &name, &record)))?;
-    streams.finish(&segments);
-    Ok(())
-}
 
-struct StreamCheck<'a> {
-    directory: &'a Directory,
-    report: &'a mut Report,
-    found: BTreeMap<u64, (bool, u64)>,
-}
-
-impl StreamCheck<'_> {
-    /// Checks that every byte that the stream or its forks can read is in an intact run.
-    fn check(&mut self, index: &Lookup, name: &Name, (config, state): &Record) -> Result<(), DiskError> {
+    /// Notes the gaps between a stream's intact runs. Trims make some too, which no reader misses.
+    fn find_losses(&mut self, index: &Lookup, name: &Name, (config, state): &Record) -> Result<(), DiskError> {
         self.report.streams += 1;
         if let Some((source, end)) = config.source_name().zip(config.ancestors().last())
             && index.stream(source)?.is_none_or(|(source, _)| source.id != end.id)
         {
-            self.report.add(format!("stream {name}: its source {source} is missing"));
+            self.add(format!("stream {name}: its source {source} is missing"));
         }
-        let (mut intact, mut needed_to): (Vec<Range<Position>>, _) = (Vec::new(), config.own_start());
-        intact.push(0..needed_to);
-        // What nobody needs cannot be missed.
-        for needed in state.needed() {
-            intact.push(needed_to..needed.start);
-            needed_to = needed_to.max(needed.end);
-        }
-        let mut reader = SegmentReader::new(self.directory);
-        for run in index.runs(config.id, 0..Position::MAX)? {
-            let Some((is_intact, used)) = self.found.get_mut(&run.segment) else {
-                self.report.add(format!("stream {name}: {} is not in the index", SEGMENTS.path(run.segment)));
-                continue;
-            };
-            *used += u64::from(run.size);
-            if *is_intact || reader.read(&run).is_ok() {
-                intact.push(run.range);
-            }
-        }
-        intact.push(state.view.tail..Position::MAX);
-        intact.sort_by_key(|range| range.start);
-        let mut covered = 0;
-        for range in intact.into_iter().filter(|range| !range.is_empty()) {
+        let mut runs = index.runs(config.id, 0..Position::MAX)?;
+        runs.retain(|run| {
+            self.segments.contains(&run.segment) && !self.unreadable.contains(&(run.segment, run.offset))
+        });
+        let mut covered = config.own_start();
+        for range in runs.into_iter().map(|run| run.range).chain(std::iter::once(state.view.tail..Position::MAX)) {
             if range.start > covered {
-                let (from, to) = (config.offset(covered), config.offset(range.start));
-                self.report.add(format!("stream {name}: the data from {from} to {to} cannot be read"));
+                self.lost.entry(config.id).or_default().push(covered..range.start);
             }
             covered = covered.max(range.end);
         }
         Ok(())
     }
 
-    fn finish(self, segments: &[Segment]) {
-        for segment in segments.iter().filter(|segment| self.found[&segment.number].1 != segment.live) {
-            self.report.add(format!("index: its account of {} does not add up", SEGMENTS.path(segment.number)));
+    /// Names what a reader of this stream would miss, whichever of its ancestors wrote that.
+    fn list_losses(&mut self, name: &Name, (config, state): &Record) {
+        let own_end = Offset { id: config.id, position: state.view.tail };
+        for end in config.ancestors().iter().chain([&own_end]).filter(|_| state.view.life == Life::Live) {
+            for lost in self.lost.get(&end.id).cloned().unwrap_or_default() {
+                let (from, to) = (lost.start.max(state.view.earliest), lost.end.min(end.position));
+                if from < to {
+                    self.add(format!(
+                        "stream {name}: the data from {} to {} cannot be read",
+                        config.offset(from),
+                        config.offset(to)
+                    ));
+                }
+            }
         }
     }
 }

@@ -42,12 +42,13 @@ impl Disk {
                 .iter()
                 .try_for_each(|stream| stream.chunks.iter().try_for_each(|chunk| segments.push(stream.id, chunk)))
         };
-        let fragmented = self.replace_runs(chores, write_chunks, |index, runs| {
+        let fragmented = self.replace_runs(chores, write_chunks, |index, mut runs| {
             by_name.iter().try_for_each(|stream| index.set_stream(&stream.name, stream.record.as_ref(), stream.due))?;
-            index.add_runs(runs)?;
             index.set_progress(checkpoint.progress)?;
             let mut fragmented = Vec::new();
+            // Stream by stream, so that each of the index's pages is visited once while it is in the cache.
             for stream in &by_id {
+                index.add_runs(runs.split_off(..stream.chunks.len()).unwrap_or_default())?;
                 stream.unneeded.iter().try_for_each(|range| index.drop_runs(stream.id, range))?;
                 if stream.chunks.first().is_some_and(|chunk| chunk.start > 0)
                     && index.short_tail(stream.id, SHORT_RUN_BYTES, JOIN_AT_RUNS)?.len() == JOIN_AT_RUNS
@@ -76,8 +77,10 @@ impl Disk {
                 SegmentWriter::new(&self.directory, self.layout.segment_bytes(), &mut chores.next_segment);
             write_chunks(&mut segments)?;
             let runs = segments.finish()?;
-            let (outcome, dead) =
-                self.index.write(|index| Ok((update(index, &runs)?, index.unlist_dead_segments()?)))?;
+            let (outcome, dead) = self.index.write(|index| {
+                index.add_segments(&runs)?;
+                Ok((update(index, &runs)?, index.unlist_dead_segments()?))
+            })?;
             // The commit stands whatever follows, so a failure to tidy up must not pass for its failure.
             match self.remove_segments(&dead) {
                 Ok(()) => chores.may_have_orphans = false,

@@ -1,8 +1,9 @@
 //! Compaction: joins a stream's short runs, rewrites segments that are wasteful, and shrinks the index.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::segment::{SegmentReader, SegmentWriter};
+use super::survey::{Survey, survey};
 use super::tables::Segment;
 use super::{Disk, DiskError};
 use crate::protocol::StreamId;
@@ -24,7 +25,7 @@ pub enum Effort {
     /// Writers need the disk, so only segments that are mostly dead are worth rewriting.
     Busy,
     Calm,
-    /// As thorough as `Calm`, but in steps that fit in the reserve.
+    /// Every dead byte counts, in steps that fit in the reserve.
     OutOfSpace,
 }
 
@@ -34,8 +35,8 @@ pub struct Chores {
     pub next_segment: u64,
     pub may_have_orphans: bool,
     fragmented: BTreeSet<StreamId>,
-    /// These stay as they are until their streams are deleted.
-    damaged_segments: BTreeSet<u64>,
+    /// The live bytes of each that could not be moved. They stay, so that reading them keeps failing.
+    damaged_segments: BTreeMap<u64, u64>,
     /// The index's size after it was last shrunk, and its rows then.
     shrunk_index: Option<(u64, u64)>,
 }
@@ -77,8 +78,10 @@ impl Disk {
         let write_chunks = |segments: &mut SegmentWriter| {
             let mut reader = SegmentReader::new(&self.directory);
             for (id, _, runs) in &tails {
-                let Some(chunks) = unless_damaged(runs.iter().map(|run| reader.read(run)).collect())? else { continue };
-                join(chunks).iter().try_for_each(|chunk| segments.push(*id, chunk))?;
+                match runs.iter().map(|run| reader.read(run)).collect() {
+                    Ok(chunks) => join(chunks).iter().try_for_each(|chunk| segments.push(*id, chunk))?,
+                    Err(error) => tracing::error!("compaction left a stream's short runs unjoined: {error}"),
+                }
             }
             Ok(())
         };
@@ -96,36 +99,43 @@ impl Disk {
         if victims.is_empty() {
             return Ok(false);
         }
-        let mut damaged = Vec::new();
+        let mut damaged = BTreeMap::new();
         let write_chunks = |segments: &mut SegmentWriter| {
             for victim in &victims {
-                let whole = SegmentReader::new(&self.directory).read_whole(victim.number, victim.size);
-                let Some(runs) = unless_damaged(whole)? else {
-                    damaged.push(victim.number);
-                    continue;
-                };
-                let is_live = self.index.read(|index| index.live_runs(runs.iter().map(|(run, _)| run.clone())))?;
-                let mut live = runs.iter().zip(is_live).filter(|(_, is_live)| *is_live);
-                live.try_for_each(|((run, chunk), _)| segments.push(run.id, chunk))?;
+                let Survey { intact, lost, cause } = survey(&self.directory, &self.index, victim)?;
+                intact.iter().try_for_each(|(run, chunk)| segments.push(run.id, chunk))?;
+                if let Some(cause) = cause {
+                    tracing::error!("compaction left unreadable data where it is: {cause}");
+                }
+                damaged.insert(victim.number, lost.iter().map(|run| u64::from(run.size)).sum());
             }
             Ok(())
         };
         self.replace_runs(chores, write_chunks, |index, runs| index.add_runs(runs))?;
-        chores.damaged_segments.extend(damaged);
+        for (number, lost_bytes) in damaged {
+            match lost_bytes {
+                0 => chores.damaged_segments.remove(&number),
+                _ => chores.damaged_segments.insert(number, lost_bytes),
+            };
+        }
         Ok(true)
     }
 
     /// The emptiest first, until their live bytes fill the budget.
     fn choose_victims(&self, chores: &Chores, effort: Effort, budget: u64) -> Result<Vec<Segment>, DiskError> {
         let mut segments = self.index.read(|index| index.segments())?;
-        segments.retain(|segment| !chores.damaged_segments.contains(&segment.number));
+        segments.retain(|segment| chores.damaged_segments.get(&segment.number) != Some(&segment.live));
         let is_small = |segment: &Segment| segment.size < self.layout.segment_bytes() / 8;
         let merges = segments.iter().filter(|segment| is_small(segment)).count() >= MERGE_AT_SEGMENTS;
-        let tolerated_share = if effort == Effort::Busy { 2 } else { 8 };
+        let tolerated_share = match effort {
+            Effort::Busy => 2,
+            Effort::Calm => 8,
+            Effort::OutOfSpace => u64::MAX,
+        };
         segments.retain(|segment| {
             segment.size - segment.live > segment.size / tolerated_share || (merges && is_small(segment))
         });
-        segments.sort_by_key(|segment| segment.live);
+        segments.sort_by_key(|segment| (segment.live << 16) / segment.size.max(1));
 
         let mut cost = 0;
         let fits = |segment: &&Segment| {
@@ -158,15 +168,4 @@ fn join(chunks: Vec<Chunk>) -> Vec<Chunk> {
     chunks.iter().for_each(|chunk| chunker.push_chunk(chunk, &mut keep));
     chunker.seal(&mut keep);
     joined
-}
-
-/// Damaged data stays where it is, so that reading it keeps failing, and the rest is compacted.
-fn unless_damaged<T>(read: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
-    match read {
-        Err(error @ DiskError::Damaged { .. }) => {
-            tracing::error!("compaction left a segment alone: {error}");
-            Ok(None)
-        }
-        read => read.map(Some),
-    }
 }

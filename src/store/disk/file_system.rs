@@ -66,11 +66,13 @@ impl OsFileSystem {
 
 impl FileSystem for OsFileSystem {
     fn create(&self, path: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(OpenOptions::new().read(true).write(true).create(true).truncate(true).open(self.root.join(path))?))
+        let file = OpenOptions::new().read(true).write(true).create(true).truncate(true).open(self.root.join(path))?;
+        Ok(Box::new(OsFile { file, is_read_only: false }))
     }
 
     fn open(&self, path: &str, writable: bool) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(OpenOptions::new().read(true).write(writable).open(self.root.join(path))?))
+        let file = OpenOptions::new().read(true).write(writable).open(self.root.join(path))?;
+        Ok(Box::new(OsFile { file, is_read_only: !writable }))
     }
 
     fn create_folder(&self, path: &str) -> io::Result<()> {
@@ -90,7 +92,13 @@ impl FileSystem for OsFileSystem {
     }
 
     fn try_lock(&self, path: &str) -> io::Result<Option<Lock>> {
-        let file = OpenOptions::new().append(true).create(true).open(self.root.join(path))?;
+        let path = self.root.join(path);
+        // A snapshot that is mounted read-only can be locked too.
+        let file = OpenOptions::new()
+            .append(true)
+            .create(true)
+            .open(&path)
+            .or_else(|error| fs::File::open(&path).or(Err(error)))?;
         match file.try_lock() {
             Ok(()) => Ok(Some(Box::new(file))),
             Err(TryLockError::WouldBlock) => Ok(None),
@@ -103,25 +111,31 @@ impl FileSystem for OsFileSystem {
     }
 }
 
-impl File for fs::File {
+struct OsFile {
+    file: fs::File,
+    /// Whether it was opened only to read, and so is a folder if it is synced.
+    is_read_only: bool,
+}
+
+impl File for OsFile {
     fn len(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.len())
+        Ok(self.file.metadata()?.len())
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.read_exact_at(buffer, offset)
+        self.file.read_exact_at(buffer, offset)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_all_at(bytes, offset)
+        self.file.write_all_at(bytes, offset)
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        fs::File::set_len(self, len)
+        self.file.set_len(len)
     }
 
     fn allocate(&self, len: u64) -> io::Result<()> {
-        match fallocate(self, FallocateFlags::empty(), 0, len) {
+        match fallocate(&self.file, FallocateFlags::empty(), 0, len) {
             // Such a file system cannot hold space back, and the store works without.
             Err(Errno::OPNOTSUPP) => Ok(()),
             result => Ok(result?),
@@ -129,6 +143,6 @@ impl File for fs::File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        if self.is_read_only { self.file.sync_all() } else { self.file.sync_data() }
     }
 }

@@ -1,8 +1,10 @@
 //! The catalogue of what a data directory holds.
 //!
 //! Log records, stream records and [`Progress`] are `postcard` encodings, which name no fields. So the
-//! order of the fields and variants of every type in them is part of the format: add variants at the end,
-//! and give anything else a new [`VERSION`] with a migration. The fixture test notices a slip.
+//! order of the fields and variants of every type in them is part of the format: add variants at the end.
+//! Every record in the index starts with its own version, so a later layout can stand beside this one without
+//! rewriting them all. Either change needs a new [`VERSION`], so that earlier releases keep their hands off.
+//! The fixture test notices a slip.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -12,10 +14,13 @@ use super::directory::Directory;
 use crate::protocol::{Config, State, StreamId, Timestamp};
 
 const VERSION: u64 = 1;
+const RECORD_VERSION: u8 = 1;
 
 const FORMAT_FILE: &str = "FORMAT";
 /// Stands in for the format file until a new directory is complete.
 const UNFINISHED_FORMAT_FILE: &str = "FORMAT.new";
+/// A backup needs a name of its own for that, or an interrupted one would be cleared like a new directory.
+pub const UNFINISHED_BACKUP_FORMAT_FILE: &str = "FORMAT.copy";
 /// Locked by the one process that uses the directory.
 pub const LOCK_FILE: &str = "LOCK";
 /// Locked by the server while it changes the index or segments, and by a backup while it copies them.
@@ -115,13 +120,13 @@ impl Layout {
             files.list(directory)?.into_iter().try_for_each(|leftover| directory.remove(&files.path(leftover)))?;
         }
         fill()?;
-        self.complete(directory)
+        self.complete(directory, UNFINISHED_FORMAT_FILE)
     }
 
     /// Writes the format file, once everything else in the directory is durable.
-    pub(super) fn complete(self, directory: &Directory) -> Result<(), DiskError> {
+    pub(super) fn complete(self, directory: &Directory, unfinished: &str) -> Result<(), DiskError> {
         [LOG.folder, SEGMENTS.folder, ""].into_iter().try_for_each(|folder| directory.folder(folder)?.sync())?;
-        let file = directory.create(UNFINISHED_FORMAT_FILE)?;
+        let file = directory.create(unfinished)?;
         file.write(0, self.text().as_bytes())?;
         file.sync()?;
         directory.rename(&file, FORMAT_FILE)?;
@@ -149,7 +154,7 @@ impl Layout {
 }
 
 pub fn encode(value: &impl Serialize) -> Result<Vec<u8>, DiskError> {
-    postcard::to_stdvec(value).map_err(unencodable)
+    postcard::to_stdvec(&(RECORD_VERSION, value)).map_err(unencodable)
 }
 
 pub fn unencodable(error: postcard::Error) -> DiskError {
@@ -157,5 +162,7 @@ pub fn unencodable(error: postcard::Error) -> DiskError {
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DiskError> {
+    let bytes =
+        bytes.strip_prefix(&[RECORD_VERSION]).ok_or_else(|| DiskError::in_index("a record has an unknown version"))?;
     postcard::from_bytes(bytes).map_err(|error| DiskError::in_index(format!("a record cannot be decoded: {error}")))
 }

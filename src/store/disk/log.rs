@@ -14,8 +14,8 @@ use super::directory::{Directory, Handle};
 use super::format::{LOG, Layout, LogPosition, UNFINISHED_LOG_FILE};
 use super::frame::{HEADER_BYTES, Header};
 
-/// Zeros are written in small pieces, since the kernel otherwise caches a file in large folios, and
-/// then walks a whole folio for each small commit.
+/// Zeros are written in small pieces, since the kernel sizes its cache's pages by the write that makes them,
+/// and a small commit should dirty a small page.
 const ZEROS: &[u8] = &[0; 16 << 10];
 
 pub struct Log {
@@ -94,6 +94,17 @@ impl Log {
             file.read_into(offset, &mut bytes[part.start..part.start + present])?;
         }
         Ok(bytes)
+    }
+
+    /// Where the first file of a range that is missing or too short ends.
+    pub fn first_absent(&self, range: Range<LogPosition>) -> Result<Option<LogPosition>, DiskError> {
+        for (file, offset, part) in self.parts(range.start, (range.end - range.start) as usize) {
+            let len = file.map_or(Ok(0), |file| file.len())?;
+            if len < offset + part.len() as u64 {
+                return Ok(Some(range.start + part.start as u64 - offset + len));
+            }
+        }
+        Ok(None)
     }
 
     /// Cuts a range at the ends of files, into each file, the offset in it, and the part of the range.

@@ -24,6 +24,7 @@ mod pages;
 mod replay;
 mod room;
 mod segment;
+mod survey;
 mod tables;
 
 use std::ops::Range;
@@ -89,16 +90,17 @@ impl Disk {
     pub fn open(files: Arc<dyn FileSystem>, new_layout: Layout, index_cache_bytes: usize) -> Result<Self, DiskError> {
         let directory = Arc::new(Directory::new(files));
         let lock = directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?;
-        let _no_backup = directory.lock(UPKEEP_LOCK_FILE)?.ok_or(DiskError::BackupRunning)?;
+        let _no_backup = backup::lock_upkeep(&directory)?;
         let layout = match Layout::read(&directory)? {
             Some(layout) => layout,
             None => Self::set_up(&directory, new_layout)?,
         };
+        let reserve = Reserve::open(&directory)?;
         Ok(Self {
             layout,
             log: Log::open(&directory, layout)?,
-            index: Index::open(&directory, Access::Write, index_cache_bytes)?,
-            reserve: Reserve::open(&directory)?,
+            index: reserve.lend_if_full(|| Index::open(&directory, Access::Write, index_cache_bytes))?,
+            reserve,
             chores: Mutex::default(),
             segments_in_use: RwLock::new(()),
             lane_places: std::array::from_fn(|_| Arc::new(Semaphore::new(Lane::DEPTH))),
@@ -146,9 +148,8 @@ impl Disk {
         apply: impl FnMut(Records, LogPosition) -> Result<(), DiskError>,
     ) -> Result<(), DiskError> {
         let ending = replay::replay(&self.log, saved, apply)?;
-        if ending.is_torn {
-            let place = self.log.describe(ending.last_frame.end);
-            tracing::warn!("the log's last write is incomplete, as after a crash, and was cut off at {place}");
+        if let Some(tear) = ending.tear(&self.log)? {
+            tracing::warn!("{tear}");
         }
         self.log.resume(saved, ending.last_frame)?;
         if self.was_closed {

@@ -15,13 +15,36 @@ const SCAN_BYTES: usize = 1 << 20;
 pub struct Ending {
     /// The last whole frame, or an empty range at the start if there is none.
     pub last_frame: Range<LogPosition>,
-    pub is_torn: bool,
+    /// What the first unusable frame would have covered, end marker included, unless the log ends in order.
+    broken: Option<Range<LogPosition>>,
+}
+
+impl Ending {
+    /// A sentence on what will be cut off, if anything will.
+    ///
+    /// Files are complete before they are used, so no crash makes one missing or short. A file that ends
+    /// within a frame is let pass all the same, as a log whose last record is cut short.
+    pub fn tear(&self, log: &Log) -> Result<Option<String>, DiskError> {
+        let Some(broken) = &self.broken else { return Ok(None) };
+        let place = log.describe(broken.start);
+        match log.first_absent(broken.clone())? {
+            None => {
+                Ok(Some(format!("the log's last write is incomplete, as after a crash, and is cut off at {place}")))
+            }
+            Some(absent) if absent % log.layout.log_file_bytes == 0 || absent < broken.start => {
+                Err(DiskError::damaged(&log.path_at(absent), "it is missing, or too short"))
+            }
+            Some(_) => Ok(Some(format!(
+                "a log file was truncated, so any commits beyond its end are lost; the incomplete one is cut off at {place}"
+            ))),
+        }
+    }
 }
 
 enum Found {
     Frame { records: Vec<u8>, end: LogPosition },
     EndMarker,
-    Broken,
+    Broken { reach: LogPosition },
 }
 
 /// Passes `apply` the records of each frame from `saved` on, with the frame's end.
@@ -36,36 +59,40 @@ pub fn replay(
     let mut last_frame = saved..saved;
     loop {
         let position = last_frame.end;
-        let found = read_frame(log, position)?;
-        if let Found::Frame { records, end } = found {
-            apply(Records(&records), end)?;
-            last_frame = position..end;
-            continue;
-        }
+        let broken = match read_frame(log, position)? {
+            Found::Frame { records, end } => {
+                apply(Records(&records), end)?;
+                last_frame = position..end;
+                continue;
+            }
+            Found::EndMarker => None,
+            Found::Broken { reach } => Some(position..reach + HEADER_BYTES as u64),
+        };
         // A backup reads while the server writes, and then a second look finds the frame complete.
         if let Some(later) = find_frame_after(log, position)?
             && !matches!(read_frame(log, position)?, Found::Frame { .. })
         {
+            let file = log.first_absent(position..later)?.unwrap_or(position);
             let (broken, later) = (log.describe(position), log.describe(later));
-            let cause = format!("the commit at {broken} fails its checksum, yet another follows at {later}");
-            return Err(DiskError::damaged(&log.path_at(position), cause));
+            let cause = format!("the commit at {broken} cannot be read, yet another follows at {later}");
+            return Err(DiskError::damaged(&log.path_at(file), cause));
         }
-        return Ok(Ending { last_frame, is_torn: matches!(found, Found::Broken) });
+        return Ok(Ending { last_frame, broken });
     }
 }
 
 fn read_frame(log: &Log, position: LogPosition) -> Result<Found, DiskError> {
     let Some(header) = Header::decode(&log.read(position, HEADER_BYTES)?, position, log.layout.salt) else {
-        return Ok(Found::Broken);
+        return Ok(Found::Broken { reach: position });
     };
     if header.length == 0 {
         return Ok(Found::EndMarker);
     }
     if header.length > log.prepared().saturating_sub(position) {
-        return Ok(Found::Broken);
+        return Ok(Found::Broken { reach: log.prepared() });
     }
-    let records = log.read(position + HEADER_BYTES as u64, header.length as usize)?;
-    Ok(if header.covers(&records) { Found::Frame { records, end: header.end() } } else { Found::Broken })
+    let (records, end) = (log.read(position + HEADER_BYTES as u64, header.length as usize)?, header.end());
+    Ok(if header.covers(&records) { Found::Frame { records, end } } else { Found::Broken { reach: end } })
 }
 
 fn find_frame_after(log: &Log, position: LogPosition) -> Result<Option<LogPosition>, DiskError> {

@@ -58,32 +58,46 @@ impl Reserve {
         Ok(Self { file: Mutex::new(file), is_whole: AtomicBool::new(false) })
     }
 
-    /// Does `work`, and once more with the reserve's space if the disk was full.
+    /// Does `work`, and again with ever more of the reserve's space while the disk is full. What it does not
+    /// use is taken back at once, before another program can have it.
     pub fn lend_if_full<T>(&self, mut work: impl FnMut() -> Result<T, DiskError>) -> Result<T, DiskError> {
-        match work() {
-            Err(DiskError::Full { .. }) => {
-                let file = self.file.lock();
-                self.is_whole.store(false, Relaxed);
-                file.set_len(0)?;
-                // Some file systems hand out freed blocks only once their release is on disk.
-                file.sync()?;
-                work()
-            }
-            outcome => outcome,
+        let mut outcome = work();
+        if !matches!(outcome, Err(DiskError::Full { .. })) {
+            return outcome;
         }
+        let file = self.file.lock();
+        self.is_whole.store(false, Relaxed);
+        let held = file.len()?;
+        for kept in [held - held / 8, held / 2, 0] {
+            file.set_len(kept)?;
+            // Some file systems hand out freed blocks only once their release is on disk.
+            file.sync()?;
+            outcome = work();
+            if !matches!(outcome, Err(DiskError::Full { .. })) {
+                break;
+            }
+        }
+        if let Err(error) = resize(&file, held) {
+            tracing::debug!("the reserve stays short for now: {error}");
+        }
+        outcome
     }
 }
 
+/// Grows in steps, and keeps those that fit.
 fn resize(reserve: &Handle, len: u64) -> Result<(), DiskError> {
-    let old_len = reserve.len()?;
-    if len < old_len {
+    let mut held = reserve.len()?;
+    if len < held {
         reserve.set_len(len)?;
-    } else if len > old_len
-        && let Err(error) = reserve.allocate(len)
-    {
-        // A failed allocation keeps what it got, which would leave the disk without a byte.
-        reserve.set_len(old_len)?;
-        return Err(error);
+    }
+    while held < len {
+        let next = len.min(held + len.div_ceil(32));
+        if let Err(error) = reserve.allocate(next) {
+            // A failed allocation keeps what it got, which would leave the disk without a byte.
+            reserve.set_len(held)?;
+            return Err(error);
+        }
+        held = next;
     }
     Ok(())
 }

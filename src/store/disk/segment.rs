@@ -32,7 +32,7 @@ pub struct Run {
 pub struct SegmentWriter<'a> {
     directory: &'a Directory,
     segment_bytes: u64,
-    /// The number of the segment being filled. A number is not used twice, even after a failure.
+    /// The number of the segment being filled. A running server never uses one twice, even after a failure.
     next_number: &'a mut u64,
     buffer: Vec<u8>,
     runs: Vec<Run>,

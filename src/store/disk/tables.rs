@@ -95,6 +95,13 @@ impl Lookup {
         candidates.map(is_live).collect()
     }
 
+    /// Looks at every run, and so is only for a segment that cannot list its own.
+    pub fn runs_in(&self, segment: u64) -> Result<Vec<Run>, DiskError> {
+        let table = self.0.open_table(RUNS)?;
+        let runs = table.iter()?.map(|row| Ok(row.map(|(key, value)| run(key.value(), value.value()))?));
+        runs.filter(|run| !run.as_ref().is_ok_and(|run: &Run| run.segment != segment)).collect()
+    }
+
     pub fn short_tail(&self, id: StreamId, shorter_than: u64, most: usize) -> Result<Vec<Run>, DiskError> {
         short_tail(&self.0.open_table(RUNS)?, id, shorter_than, most)
     }
@@ -176,12 +183,17 @@ impl<'a> Update<'a> {
         Ok(())
     }
 
-    /// Lists the runs of new segments. Each replaces any run of its stream that ends where it does.
-    pub fn add_runs(&mut self, runs: &[Run]) -> Result<(), DiskError> {
+    /// Lists the new segments that hold these runs.
+    pub fn add_segments(&mut self, runs: &[Run]) -> Result<(), DiskError> {
         for segment in runs.chunk_by(|one, next| one.segment == next.segment) {
             let size = segment.iter().map(|run| u64::from(run.size)).sum();
             self.segments.insert(segment[0].segment, (size, size))?;
         }
+        Ok(())
+    }
+
+    /// Each replaces any run of its stream that ends where it does.
+    pub fn add_runs(&mut self, runs: &[Run]) -> Result<(), DiskError> {
         for run in runs {
             let value = ((run.range.end - run.range.start) as u32, run.segment, run.offset, run.size);
             if let Some(old) = self.runs.insert((run.id.0, run.range.end), value)? {

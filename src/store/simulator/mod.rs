@@ -161,9 +161,8 @@ impl World {
     }
 
     fn check(&mut self) -> disk::Report {
-        let report = disk::check(Arc::new(Process::new(&self.medium, self.rng.fork())), &|_, _| ()).unwrap();
-        assert_eq!(report.problems, [""; 0]);
-        report
+        let files = Arc::new(Process::new(&self.medium, self.rng.fork()));
+        disk::check(files, &|_, _| (), &mut |problem| panic!("check finds: {problem}")).unwrap()
     }
 
     /// Restarts on a disk that has room and no faults.
