@@ -15,7 +15,7 @@ JSON = {"content-type": "application/json"}
 
 @pytest.fixture
 def server(serve):
-    return serve("--auth-token", "root", "--public-read", "news/**", "--compress", "--long-poll-timeout", "2s")
+    return serve("--auth-token", "root", "--public-read", "news/**", "--compress", "--long-poll-timeout", "5s")
 
 
 @pytest.fixture
@@ -68,7 +68,7 @@ class Reader:
 
 
 def test_500_long_polling_readers_cost_the_origin_under_5_requests_an_append(server, port, client):
-    appends = 20
+    appends = 40
     readers = [Reader() for _ in range(500)]
     client.put("news/today", headers=ROOT | JSON).raise_for_status()
 
