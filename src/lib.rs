@@ -3,8 +3,10 @@
 //! Each layer uses only those below it:
 //!
 //! - `cli` reads the flags, and `server` listens, starts and stops;
+//! - `proxy` and `subscriptions` are features with routes of their own;
 //! - `http` turns requests into calls on the store, and its answers into responses;
-//! - `store` holds the streams, in memory or on a disk, and `access` says who may use them;
+//! - `access` says who may do what, and `outbound` makes requests and holds the server's keys;
+//! - `store` holds the streams, in memory or on a disk;
 //! - `protocol` has the rules, free of I/O.
 
 #![forbid(unsafe_code)]
@@ -12,9 +14,12 @@
 mod access;
 mod cli;
 mod http;
+mod outbound;
 mod protocol;
+mod proxy;
 mod server;
 mod store;
+mod subscriptions;
 
 /// Runs the command line with this process's arguments and environment.
 pub fn main() -> std::process::ExitCode {

@@ -39,10 +39,21 @@ impl Glob {
     pub const UNIVERSAL: Self = Self(None);
 
     pub fn matches(&self, name: &Name) -> bool {
-        self.0.as_ref().is_none_or(|glob| {
-            let segments: Vec<&[u8]> = name.as_str().split('/').map(str::as_bytes).collect();
-            glob.matches(&segments, |pattern, segment| pattern.matches(segment, u8::eq))
-        })
+        self.is_universal() || self.matches_segments(&name.as_str().split('/').map(str::as_bytes).collect::<Vec<_>>())
+    }
+
+    pub fn matches_segments(&self, segments: &[&[u8]]) -> bool {
+        self.0.as_ref().is_none_or(|glob| glob.matches(segments, |pattern, segment| pattern.matches(segment, u8::eq)))
+    }
+
+    /// Whether this matches every name that a subscription's pattern does.
+    pub fn covers(&self, pattern: &str) -> bool {
+        let fits = |ours: &Starred<u8>, theirs: &&str| match *theirs {
+            "**" => false,
+            "*" => ours.0.iter().all(Vec::is_empty),
+            literal => ours.matches(literal.as_bytes(), u8::eq),
+        };
+        self.0.as_ref().is_none_or(|glob| glob.matches(&pattern.split('/').collect::<Vec<_>>(), fits))
     }
 
     pub fn is_universal(&self) -> bool {

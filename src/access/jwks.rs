@@ -1,6 +1,5 @@
 //! The public keys that an identity provider publishes, kept up to date.
 
-use std::error::Error;
 use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -20,6 +19,7 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::Denial;
+use crate::outbound::{describe, read_at_most};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_BYTES: usize = 1 << 20;
@@ -153,12 +153,9 @@ impl KeySource {
             keys: Vec<Value>,
         }
         let response = self.client.get(self.url.clone()).send().await.and_then(reqwest::Response::error_for_status);
-        let (mut response, mut body) = (response.map_err(describe)?, Vec::new());
-        while let Some(piece) = response.chunk().await.map_err(describe)? {
-            body.extend_from_slice(&piece);
-            if body.len() > MAX_BYTES {
-                return Err("the answer is larger than 1 MiB".into());
-            }
+        let (body, is_whole) = read_at_most(&mut response.map_err(describe)?, MAX_BYTES).await?;
+        if !is_whole {
+            return Err("the answer is larger than 1 MiB".into());
         }
         let json = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body);
         let set: Set =
@@ -180,11 +177,4 @@ fn usable(mut key: Value) -> Option<Jwk> {
     let signs = key.common.public_key_use.as_ref().is_none_or(|purpose| *purpose == PublicKeyUse::Signature)
         && key.common.key_operations.as_ref().is_none_or(|operations| operations.contains(&KeyOperations::Verify));
     (signs && DecodingKey::from_jwk(&key).ok()?.family() != AlgorithmFamily::Hmac).then_some(key)
-}
-
-/// With its causes, and without the URL, which may hold a secret.
-fn describe(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

@@ -42,12 +42,9 @@ pub struct Grant {
 }
 
 impl Grant {
-    pub fn allows(&self, permission: Permission, name: &Name) -> bool {
-        self.scopes.iter().any(|scope| scope.permission == permission && scope.streams.matches(name))
-    }
-
-    pub fn allows_everywhere(&self, permission: Permission) -> bool {
-        self.scopes.iter().any(|scope| scope.permission == permission && scope.streams.is_universal())
+    /// Whether a scope for `permission` has a glob that is `wide_enough`.
+    pub fn allows(&self, permission: Permission, wide_enough: impl Fn(&Glob) -> bool) -> bool {
+        self.scopes.iter().any(|scope| scope.permission == permission && wide_enough(&scope.streams))
     }
 }
 

@@ -13,16 +13,23 @@ pub enum Permission {
     Write,
     /// Delete and trim.
     Admin,
+    /// Use the proxy. It is about no streams, so its scope has no glob.
+    Proxy,
 }
 
 impl Permission {
-    const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Admin];
+    const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Admin, Self::Proxy];
+
+    fn named(word: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|permission| permission.as_str() == word)
+    }
 
     fn as_str(self) -> &'static str {
         match self {
             Self::Read => "read",
             Self::Write => "write",
             Self::Admin => "admin",
+            Self::Proxy => "proxy",
         }
     }
 }
@@ -46,8 +53,7 @@ impl Scope {
 
     /// Whether a word is meant for this server, well-formed or not.
     pub(super) fn is_ours(word: &str) -> bool {
-        word.split_once(':')
-            .is_some_and(|(kind, _)| Permission::ALL.iter().any(|permission| permission.as_str() == kind))
+        Permission::named(word.split(':').next().unwrap_or_default()).is_some()
     }
 }
 
@@ -55,10 +61,12 @@ impl FromStr for Scope {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let split =
-            |permission: Permission| Some((permission, text.strip_prefix(permission.as_str())?.strip_prefix(':')?));
-        let (permission, glob) =
-            Permission::ALL.into_iter().find_map(split).ok_or("a scope is read:GLOB, write:GLOB or admin:GLOB")?;
-        Ok(Self { permission, streams: glob.parse()? })
+        match text.split_once(':').map(|(kind, glob)| (Permission::named(kind), glob)) {
+            None if text == "proxy" => Ok(Self { permission: Permission::Proxy, streams: Glob::UNIVERSAL }),
+            Some((Some(permission), glob)) if permission != Permission::Proxy => {
+                Ok(Self { permission, streams: glob.parse()? })
+            }
+            _ => Err("a scope is read:GLOB, write:GLOB, admin:GLOB or proxy"),
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! The command line: the server's flags, and the commands that go with it.
 
 mod access;
+mod features;
 mod health;
 mod logging;
 mod maintenance;

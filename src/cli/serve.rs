@@ -8,6 +8,7 @@ use clap::{Args, ValueEnum};
 use ipnet::IpNet;
 
 use super::access::{Access, AccessFlags};
+use super::features::{ProxyFlags, SubscriptionFlags};
 use super::logging::Logging;
 use super::{Outcome, values};
 use crate::access::{Rate, RateLimit};
@@ -38,6 +39,10 @@ pub struct Flags {
     transport: Transport,
     #[command(flatten)]
     bounds: Bounds,
+    #[command(flatten)]
+    proxy: ProxyFlags,
+    #[command(flatten)]
+    subscriptions: SubscriptionFlags,
     #[command(flatten)]
     logging: Logging,
 }
@@ -141,7 +146,19 @@ struct Bounds {
 
 impl Flags {
     pub fn run(self) -> Outcome {
-        let Self { host, port, stream_root, storage, protocol, access, transport, bounds, logging } = self;
+        let Self {
+            host,
+            port,
+            stream_root,
+            storage,
+            protocol,
+            access,
+            transport,
+            bounds,
+            proxy,
+            subscriptions,
+            logging,
+        } = self;
         logging.start();
         let Access { credentials, origins, may_be_exposed } = access.resolve()?;
         let max_in_flight = bounds.max_in_flight.unwrap_or(bounds.max_append.saturating_mul(8).max(512 << 20));
@@ -182,6 +199,8 @@ impl Flags {
             data_dir: storage.data_dir,
             limits: Limits { memory, producers_per_stream: bounds.max_producers },
             timeouts: Timeouts { header: bounds.header_timeout, idle: bounds.idle_timeout, send: bounds.send_timeout },
+            proxy: proxy.resolve(&http)?,
+            subscriptions: subscriptions.resolve(),
             http,
         })?)
     }

@@ -14,7 +14,7 @@ use crate::access::{self, Scope};
     after_help = "Example:\n  durable-streams token --jwt-secret-file secret --scope 'read:chat/** write:chat/42'"
 )]
 pub struct Token {
-    /// What it may do: read:GLOB, write:GLOB or admin:GLOB; repeatable, or separated by spaces
+    /// What it may do: read:GLOB, write:GLOB, admin:GLOB or proxy; repeatable, or separated by spaces
     #[arg(long, env = "DS_SCOPE", required = true, value_parser = scopes)]
     scope: Vec<String>,
     /// How long it is valid

@@ -8,6 +8,7 @@ use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use bytesize::ByteSize;
 use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
@@ -50,7 +51,15 @@ impl Upload {
 
     /// The whole body. Nothing is kept of one that breaks off.
     pub async fn read(&mut self, app: &App, headers: &HeaderMap) -> Result<Bytes, Problem> {
-        let coding = coding(headers)?;
+        self.read_decoding(app, coding(headers)?).await
+    }
+
+    /// The same, but left compressed if it is.
+    pub async fn read_as_sent(&mut self, app: &App) -> Result<Bytes, Problem> {
+        self.read_decoding(app, None).await
+    }
+
+    async fn read_decoding(&mut self, app: &App, coding: Option<Coding>) -> Result<Bytes, Problem> {
         let mut allowance = Allowance::new(app);
         allowance.check_size(self.body.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
         self.is_withheld = false;
@@ -60,6 +69,13 @@ impl Upload {
         }
         self.allowance = Some(allowance);
         Ok(body)
+    }
+
+    pub fn conclude(self, answer: Result<Response, Problem>) -> Response {
+        answer.unwrap_or_else(|problem| {
+            self.discard();
+            problem.into_response()
+        })
     }
 
     /// Closing a socket with unread data resets it, and the client may then lose the answer that says why.

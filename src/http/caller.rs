@@ -7,7 +7,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 
 use super::{App, Problem, headers, target};
-use crate::access::{Credentials, Denial, Grant, Permission, Requester};
+use crate::access::{Credentials, Denial, Glob, Grant, Permission, Requester};
 use crate::protocol::{Name, Timestamp};
 
 pub struct Caller<'a> {
@@ -34,9 +34,15 @@ impl Audience {
 
 impl<'a> Caller<'a> {
     pub async fn admit(app: &'a App, request: &Parts) -> Result<Self, Problem> {
+        Self::admit_by_parameter(app, request, matches!(request.method, Method::GET | Method::HEAD).then_some("token"))
+            .await
+    }
+
+    /// Without an `Authorization` header, the token may be in this parameter of the query.
+    pub async fn admit_by_parameter(app: &'a App, request: &Parts, parameter: Option<&str>) -> Result<Self, Problem> {
         let credentials = app.settings.credentials.as_ref();
         let token = match credentials {
-            Some(credentials) => check_token(credentials, request, app.store.now()).await?,
+            Some(credentials) => check_token(credentials, request, parameter, app.store.now()).await?,
             None => None,
         };
         if let Some(limit) = &app.settings.rate_limit {
@@ -59,7 +65,7 @@ impl<'a> Caller<'a> {
     }
 
     pub fn may(&self, permission: Permission, name: &Name) -> Result<(), Problem> {
-        if self.credentials.is_none() || self.grant()?.allows(permission, name) {
+        if self.credentials.is_none() || self.grant()?.allows(permission, |glob| glob.matches(name)) {
             return Ok(());
         }
         let hint = match self.grant()?.flaw {
@@ -70,10 +76,39 @@ impl<'a> Caller<'a> {
     }
 
     pub fn may_administer_the_server(&self) -> Result<(), Problem> {
-        if self.credentials.is_none() || self.grant()?.allows_everywhere(Permission::Admin) {
+        if self.credentials.is_none() || self.grant()?.allows(Permission::Admin, Glob::is_universal) {
             return Ok(());
         }
         Err(self.too_narrow("the token lacks the scope admin:**".into()))
+    }
+
+    pub fn may_on_pattern(&self, permission: Permission, pattern: &str) -> Result<(), Problem> {
+        if self.credentials.is_none() || self.grant()?.allows(permission, |glob| glob.covers(pattern)) {
+            return Ok(());
+        }
+        Err(self.too_narrow(format!("the token has no {permission}:GLOB scope that covers all of the pattern")))
+    }
+
+    /// Until when. The proxy's specification has one answer for every kind of refusal.
+    pub fn may_proxy(&self) -> Result<Option<Timestamp>, Problem> {
+        let cause = match &self.token {
+            Some(Ok(grant)) if grant.allows(Permission::Proxy, Glob::is_universal) => return Ok(grant.expires_at),
+            Some(Err(Denial::KeysUnavailable)) => return self.grant().map(|_| None),
+            Some(Ok(_)) => "the token lacks the scope proxy".into(),
+            Some(Err(denial)) => denial.to_string(),
+            None => "send Authorization: Bearer TOKEN, or ?secret=TOKEN".into(),
+        };
+        Err(Problem::new(StatusCode::UNAUTHORIZED, "UNAUTHORIZED", cause)
+            .with(header::WWW_AUTHENTICATE, headers::value("Bearer")))
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
+    /// Demands a valid token, whatever it allows.
+    pub fn authenticate(&self) -> Result<(), Problem> {
+        if self.credentials.is_none() { Ok(()) } else { self.grant().map(drop) }
     }
 
     fn grant(&self) -> Result<&Grant, Problem> {
@@ -92,7 +127,7 @@ impl<'a> Caller<'a> {
     }
 
     /// The npm producer takes any 403 for a stale epoch, and retries without end.
-    fn too_narrow(&self, message: String) -> Problem {
+    pub fn too_narrow(&self, message: String) -> Problem {
         let status = if self.is_producer { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
         let challenge = HeaderValue::from_static("Bearer error=\"insufficient_scope\"");
         Problem::new(status, "INSUFFICIENT_SCOPE", message).with(header::WWW_AUTHENTICATE, challenge)
@@ -102,17 +137,14 @@ impl<'a> Caller<'a> {
 async fn check_token(
     credentials: &Credentials,
     request: &Parts,
+    parameter: Option<&str>,
     now: Timestamp,
 ) -> Result<Option<Result<Arc<Grant>, Denial>>, Problem> {
-    let authorization = headers::single(&request.headers, &header::AUTHORIZATION)?;
-    let bearer = authorization
-        .and_then(|value| value.split_at_checked(7))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
-    if let Some((_, token)) = bearer {
-        return Ok(Some(credentials.check(token.trim_ascii(), now).await));
+    if let Some(token) = headers::bearer(&request.headers)? {
+        return Ok(Some(credentials.check(token, now).await));
     }
-    let query = request.uri.query().filter(|_| matches!(request.method, Method::GET | Method::HEAD));
-    match target::parameter(query.unwrap_or_default(), "token")? {
+    let Some(parameter) = parameter else { return Ok(None) };
+    match target::parameter(request.uri.query().unwrap_or_default(), parameter)? {
         // No token has a space, so that was a plus which nobody encoded.
         Some(token) => Ok(Some(credentials.check(token.replace(' ', "+").as_bytes(), now).await)),
         None => Ok(None),

@@ -9,11 +9,12 @@ use super::{METHODS, Problem, headers};
 const ALLOWED_HEADERS: &str = "authorization, content-type, content-encoding, if-none-match, last-event-id, \
     stream-closed, stream-seq, stream-ttl, stream-expires-at, stream-forked-from, stream-fork-offset, \
     stream-fork-sub-offset, stream-retention-seconds, stream-retention-bytes, stream-trim-before, \
-    producer-id, producer-epoch, producer-seq";
+    producer-id, producer-epoch, producer-seq, upstream-url, upstream-method, upstream-authorization";
 const EXPOSED_HEADERS: &str = "stream-next-offset, stream-up-to-date, stream-closed, stream-cursor, \
     stream-earliest-offset, stream-ttl, stream-expires-at, stream-retention-seconds, stream-retention-bytes, \
     stream-sse-data-encoding, producer-epoch, producer-seq, producer-expected-seq, producer-received-seq, \
-    etag, location, retry-after, content-encoding, www-authenticate";
+    etag, location, retry-after, content-encoding, www-authenticate, \
+    upstream-content-type, upstream-status, upstream-outcome";
 
 pub enum Origins {
     Any,

@@ -1,9 +1,9 @@
 //! The protocol's headers: their names, reading them strictly, and writing them.
 
-use axum::http::{HeaderMap, HeaderName, HeaderValue};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::Problem;
-use crate::protocol::Offset;
+use crate::protocol::{Offset, Timestamp};
 
 macro_rules! names {
     ($($constant:ident $name:literal)*) => {$(pub const $constant: HeaderName = HeaderName::from_static($name);)*};
@@ -81,6 +81,11 @@ pub fn number(headers: &HeaderMap, name: &HeaderName) -> Result<Option<u64>, Pro
     }
 }
 
+pub fn bearer(headers: &HeaderMap) -> Result<Option<&[u8]>, Problem> {
+    let parts = single(headers, &header::AUTHORIZATION)?.and_then(|value| value.split_at_checked(7));
+    Ok(parts.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer ")).map(|(_, token)| token.trim_ascii()))
+}
+
 /// The protocol treats every value but `true` as if the header were absent.
 pub fn is_true(headers: &HeaderMap, name: &HeaderName) -> Result<bool, Problem> {
     let mut truths = members(headers, name).map(|word| word.eq_ignore_ascii_case(b"true"));
@@ -115,6 +120,10 @@ pub fn value(text: impl AsRef<[u8]>) -> HeaderValue {
 
 pub fn offset_value(offset: Offset) -> HeaderValue {
     value(offset.to_ascii())
+}
+
+pub fn rfc3339(time: Timestamp) -> Option<String> {
+    Some(format!("{:.3}", jiff::Timestamp::from_millisecond(time.0.try_into().ok()?).ok()?))
 }
 
 /// Says where a stream goes on, or that it ends there.

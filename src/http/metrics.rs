@@ -12,7 +12,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
-use super::target;
+use super::{PROXY_PATH, target};
 use crate::store::{Store, Usage};
 
 #[derive(Clone, Copy)]
@@ -25,18 +25,25 @@ pub enum Operation {
     Head,
     Trim,
     Delete,
+    Proxy,
+    Subscription,
     Other,
 }
 
 /// In the order of the variants.
-const OPERATIONS: [&str; 9] = ["create", "append", "read", "long_poll", "sse", "head", "trim", "delete", "other"];
+const OPERATIONS: [&str; 11] =
+    ["create", "append", "read", "long_poll", "sse", "head", "trim", "delete", "proxy", "subscription", "other"];
 const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 
 impl Operation {
     pub fn of(request: &Request, root: &str) -> Self {
         let asks = |mode: &str| request.uri().query().is_some_and(|query| query.contains(mode));
+        let path = request.uri().path();
+        let Some(name) = target::below(root, path) else {
+            return if path.starts_with(PROXY_PATH) { Self::Proxy } else { Self::Other };
+        };
         match *request.method() {
-            _ if target::below(root, request.uri().path()).is_none() => Self::Other,
+            _ if name.starts_with("__ds/") => Self::Subscription,
             Method::POST => Self::Append,
             Method::GET if asks("live=sse") => Self::Sse,
             Method::GET if asks("live=long-poll") => Self::LongPoll,
@@ -52,7 +59,7 @@ impl Operation {
 
 pub struct Metrics {
     registry: Registry,
-    requests: [([Counter; 4], Histogram); 9],
+    requests: [([Counter; 4], Histogram); OPERATIONS.len()],
     pub connections: Gauge,
     pub long_polls: Gauge,
     pub sse_readers: Gauge,

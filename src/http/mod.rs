@@ -12,14 +12,14 @@ mod caller;
 mod compression;
 mod cors;
 mod front;
-mod headers;
+pub mod headers;
 mod metrics;
 mod operation;
-mod page;
+pub mod page;
 mod problem;
-mod read;
+pub mod read;
 mod sse;
-mod target;
+pub mod target;
 mod turns;
 mod write;
 
@@ -37,19 +37,21 @@ use tokio::sync::Semaphore;
 use tower_service::Service;
 use tracing::Level;
 
-use self::body::Upload;
-use self::caller::Caller;
+pub use self::body::Upload;
+pub use self::caller::{Audience, Caller};
 use self::compression::Encoders;
 pub use self::cors::Origins;
 pub use self::front::{Front, Peer};
 pub use self::metrics::Share;
 use self::metrics::{Metrics, Operation};
-use self::problem::Problem;
+pub use self::problem::Problem;
+pub use self::read::Extension;
 use self::turns::Turns;
 use crate::access::{Credentials, Permission, RateLimit};
 use crate::protocol::TtlMode;
 use crate::store::{self, Store};
 
+pub const PROXY_PATH: &str = "/v1/proxy";
 const METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, PUT, POST, PATCH, DELETE, OPTIONS");
 
 pub struct Settings {
@@ -77,9 +79,9 @@ pub struct Settings {
 }
 
 /// What handlers work with.
-struct App {
-    settings: Settings,
-    store: Arc<Store>,
+pub struct App {
+    pub settings: Settings,
+    pub store: Arc<Store>,
     metrics: Metrics,
     feeds: sse::Feeds,
     encoders: Encoders,
@@ -102,7 +104,8 @@ pub struct Api {
 }
 
 impl Api {
-    pub fn new(settings: Settings, store: Arc<Store>) -> Self {
+    /// `features` gives the routes of everything beyond the base protocol.
+    pub fn new(settings: Settings, store: Arc<Store>, features: impl FnOnce(&Arc<App>) -> Router) -> Self {
         let streams = format!("{}/{{*name}}", settings.root);
         let app = Arc::new(App {
             metrics: Metrics::new(&store),
@@ -121,7 +124,8 @@ impl Api {
             .method_not_allowed_fallback(operation::wrong_method)
             .route(&streams, any(stream))
             .fallback(elsewhere)
-            .with_state(app.clone());
+            .with_state(app.clone())
+            .merge(features(&app));
         Self { app, router }
     }
 
@@ -138,21 +142,21 @@ impl Api {
             tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method(), request.uri().path()));
         let verdict = app.settings.origins.judge(&request);
         let must_close = peer.is_surplus && request.version() < Version::HTTP_2;
-        let routed = match self.refusal(&request, peer).map(Problem::into_response).or_else(|| verdict.answer(&request))
-        {
-            Some(answer) => {
-                Upload::of(request).1.discard();
-                Err(Box::new(answer))
-            }
-            None => {
-                request.extensions_mut().insert(peer);
-                Ok(self.router.clone().call(request))
-            }
-        };
+        let mut routed =
+            match self.refusal(&request, peer).map(Problem::into_response).or_else(|| verdict.answer(&request)) {
+                Some(answer) => {
+                    Upload::of(request).1.discard();
+                    Err(Box::new(answer))
+                }
+                None => {
+                    request.extensions_mut().insert(peer);
+                    Ok(self.router.clone().call(request))
+                }
+            };
         async move {
-            let mut response = match routed {
+            let mut response = match &mut routed {
                 Ok(routed) => routed.await.into_response(),
-                Err(answer) => *answer,
+                Err(answer) => std::mem::take(&mut **answer),
             };
             let headers = response.headers_mut();
             headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
@@ -197,10 +201,8 @@ impl Api {
 
 async fn stream(State(app): State<Arc<App>>, request: Request) -> Response {
     let (head, mut upload) = Upload::of(request);
-    dispatch(&app, &head, &mut upload).await.unwrap_or_else(|problem| {
-        upload.discard();
-        problem.into_response()
-    })
+    let answer = dispatch(&app, &head, &mut upload).await;
+    upload.conclude(answer)
 }
 
 async fn dispatch(app: &Arc<App>, head: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
@@ -219,11 +221,11 @@ async fn dispatch(app: &Arc<App>, head: &Parts, upload: &mut Upload) -> Result<R
         }
         Method::GET => {
             let audience = caller.may_read(&name)?;
-            Box::pin(read::get(app, audience, &name, head)).await
+            Box::pin(read::get(app, audience, &(), &name, head)).await
         }
         Method::HEAD => {
             caller.may_read(&name)?;
-            Box::pin(read::head(app, &name)).await
+            Box::pin(read::head(app, &(), &name)).await
         }
         Method::PATCH => {
             caller.may(Permission::Admin, &name)?;

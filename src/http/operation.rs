@@ -35,7 +35,7 @@ pub async fn metrics(State(app): State<Arc<App>>, request: Parts) -> Result<Resp
     let text = app.metrics.render(&app.store.usage().await?);
     Ok(uncached(
         OPEN_METRICS,
-        text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "METRICS_FAILED", error))?,
+        text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL_ERROR", error))?,
     ))
 }
 

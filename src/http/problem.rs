@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use serde_json::{Map, Value, json};
 
 use super::{caching, headers};
 use crate::protocol::Refusal;
@@ -20,11 +21,13 @@ struct Details {
     code: &'static str,
     message: String,
     headers: HeaderMap,
+    /// If present, the body is `{"error": {"code": …}}` with these fields too, as subscriptions have it.
+    nested: Option<Map<String, Value>>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, code: &'static str, message: impl Display) -> Self {
-        Self(Box::new(Details { status, code, message: message.to_string(), headers: HeaderMap::new() }))
+        Self(Box::new(Details { status, code, message: message.to_string(), headers: HeaderMap::new(), nested: None }))
     }
 
     pub fn bad_request(code: &'static str, message: impl Display) -> Self {
@@ -40,6 +43,28 @@ impl Problem {
         self
     }
 
+    pub fn status(&self) -> StatusCode {
+        self.0.status
+    }
+
+    /// Gives it another code, if it has this status.
+    pub fn renamed(mut self, status: StatusCode, code: &'static str) -> Self {
+        if self.0.status == status {
+            self.0.code = code;
+        }
+        self
+    }
+
+    pub fn nested(mut self) -> Self {
+        self.0.nested.get_or_insert_default();
+        self
+    }
+
+    pub fn with_field(mut self, key: &str, value: impl Into<Value>) -> Self {
+        self.0.nested.get_or_insert_default().insert(key.into(), value.into());
+        self
+    }
+
     pub fn wrong_method(allowed: HeaderValue) -> Self {
         let message = format!("this path takes {}", allowed.to_str().unwrap_or_default());
         Self::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", message).with(header::ALLOW, allowed)
@@ -51,12 +76,25 @@ impl Problem {
     }
 }
 
+impl Display for Problem {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.0.message)
+    }
+}
+
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let Details { status, code, message, mut headers } = *self.0;
+        let Details { status, code, message, mut headers, nested } = *self.0;
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
         headers.insert(header::CACHE_CONTROL, caching::NO_STORE);
-        (status, headers, format!("{}\n", serde_json::json!({ "error": code, "message": message }))).into_response()
+        let body = match nested {
+            Some(mut fields) => {
+                fields.extend([("code".into(), code.into()), ("message".into(), message.into())]);
+                json!({ "error": fields })
+            }
+            None => json!({ "error": code, "message": message }),
+        };
+        (status, headers, format!("{body}\n")).into_response()
     }
 }
 
@@ -66,6 +104,7 @@ impl From<Error> for Problem {
             Error::Refused(refusal) => return refusal.into(),
             Error::Overloaded | Error::Disk(DiskError::Interrupted) => return Self::unavailable("OVERLOADED", error),
             Error::Stopping => return Self::unavailable("STOPPING", error),
+            Error::Internal(_) => (StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL_ERROR"),
             Error::Unconfirmed => (StatusCode::INTERNAL_SERVER_ERROR, "WRITE_UNCONFIRMED"),
             Error::MemoryFull(_) | Error::Disk(DiskError::Full { .. }) => {
                 (StatusCode::INSUFFICIENT_STORAGE, "STORAGE_FULL")
@@ -118,6 +157,7 @@ fn classify(refusal: &Refusal) -> (StatusCode, &'static str) {
         Refusal::ContentTypeMismatch { .. } => (Status::CONFLICT, "CONTENT_TYPE_MISMATCH"),
         Refusal::Closed { .. } => (Status::CONFLICT, "STREAM_CLOSED"),
         Refusal::StreamSeqRegression { .. } => (Status::CONFLICT, "SEQUENCE_REGRESSION"),
+        Refusal::TailMoved { .. } => (Status::CONFLICT, "TAIL_MOVED"),
         Refusal::SequenceGap { .. } => (Status::CONFLICT, "SEQUENCE_GAP"),
         Refusal::SourceSoftDeleted => (Status::CONFLICT, "SOURCE_DELETED"),
         Refusal::TooManyProducers { .. } => (Status::UNPROCESSABLE_ENTITY, "TOO_MANY_PRODUCERS"),

@@ -12,13 +12,25 @@ use super::compression::Compression;
 use super::page::{Page, respond, respond_without_body};
 use super::target::{self, Live, ReadQuery};
 use super::{App, Problem, Share, caching, headers, sse};
-use crate::protocol::{Expiry, Life, Name, Position, Start, Timestamp, TtlMode, View};
+use crate::protocol::{Expiry, Life, Name, Position, Start, TtlMode, View};
 use crate::store::Reader;
 
 /// A stream may hold HTML or SVG. Opened in a browser, it then runs no script, loads nothing and has no origin.
 const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; sandbox");
 
-pub async fn head(app: &App, name: &Name) -> Result<Response, Problem> {
+/// What a feature adds to the reads of its streams.
+pub trait Extension: Sync {
+    fn add_headers(&self, _reader: &Reader, _is_at_end: bool, _headers: &mut HeaderMap) {}
+
+    /// A field for the control event that ends a closed stream.
+    fn last_control_field(&self, _reader: &Reader) -> Option<(&'static str, Box<str>)> {
+        None
+    }
+}
+
+impl Extension for () {}
+
+pub async fn head(app: &App, extension: &dyn Extension, name: &Name) -> Result<Response, Problem> {
     let reader = app.store.open(name).await?;
     let (config, view) = (reader.config(), reader.view().live()?);
     let mut headers = HeaderMap::new();
@@ -26,13 +38,14 @@ pub async fn head(app: &App, name: &Name) -> Result<Response, Problem> {
     headers.insert(header::CACHE_CONTROL, caching::NO_STORE);
     headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(config.offset(view.earliest)));
     headers::set_next(&mut headers, config.offset(view.tail), view.closed);
+    extension.add_headers(&reader, view.closed, &mut headers);
     let ttl = match config.expiry {
         Some(Expiry::Ttl { seconds, mode: TtlMode::Sliding }) => Some(seconds),
         Some(Expiry::Ttl { mode: TtlMode::Fixed, .. }) => {
             reader.deadline().map(|deadline| app.store.now().millis_until(deadline).div_ceil(1000))
         }
         Some(Expiry::At(deadline)) => {
-            headers.extend(rfc3339(deadline).map(|text| (headers::EXPIRES_AT, headers::value(text))));
+            headers.extend(headers::rfc3339(deadline).map(|text| (headers::EXPIRES_AT, headers::value(text))));
             None
         }
         None => None,
@@ -46,11 +59,13 @@ pub async fn head(app: &App, name: &Name) -> Result<Response, Problem> {
     Ok(respond_without_body(StatusCode::OK, headers))
 }
 
-fn rfc3339(time: Timestamp) -> Option<String> {
-    Some(format!("{:.3}", jiff::Timestamp::from_millisecond(time.0.try_into().ok()?).ok()?))
-}
-
-pub async fn get(app: &Arc<App>, audience: Audience, name: &Name, request: &Parts) -> Result<Response, Problem> {
+pub async fn get(
+    app: &Arc<App>,
+    audience: Audience,
+    extension: &'static dyn Extension,
+    name: &Name,
+    request: &Parts,
+) -> Result<Response, Problem> {
     let query = ReadQuery::parse(request.uri.query().unwrap_or_default())?;
     let start = start_of(&query, &request.headers)?;
     let mut reader = app.store.open(name).await?;
@@ -64,7 +79,9 @@ pub async fn get(app: &Arc<App>, audience: Audience, name: &Name, request: &Part
         headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(position)));
     }
     match query.live {
-        Some(Live::Sse) => return Box::pin(sse::respond(app, audience, reader, position, query.cursor, headers)).await,
+        Some(Live::Sse) => {
+            return Box::pin(sse::respond(app, audience, extension, reader, position, query.cursor, headers)).await;
+        }
         Some(Live::LongPoll) => view = wait_for_data(app, audience, &mut reader, position, view).await.live()?,
         None => {}
     }
@@ -73,6 +90,7 @@ pub async fn get(app: &Arc<App>, audience: Audience, name: &Name, request: &Part
 
     let (next, at_tail) = (reader.config().offset(range.end), range.end == view.tail);
     headers::set_next(&mut headers, next, at_tail && view.closed);
+    extension.add_headers(&reader, at_tail && view.closed, &mut headers);
     if at_tail {
         headers.insert(headers::UP_TO_DATE, headers::TRUE);
     }

@@ -10,13 +10,17 @@ use crate::protocol::{Name, Refusal, Start, cursor};
 /// The name that a path under `root` spells.
 pub fn stream_name(root: &str, path: &str) -> Result<Name, Refusal> {
     let encoded = below(root, path).ok_or(Refusal::InvalidName("it is not under the stream root"))?;
+    let name = decode(encoded)?;
+    if name.is_reserved() { Err(Refusal::InvalidName("__ds is reserved for the server")) } else { Ok(name) }
+}
+
+pub fn decode(encoded: &str) -> Result<Name, Refusal> {
     let is_escape = |after: &str| after.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit));
     if !encoded.split('%').skip(1).all(is_escape) {
         return Err(Refusal::InvalidName("a % must be followed by two hex digits; write a plain % as %25"));
     }
     let decoded = percent_decode_str(encoded).decode_utf8();
-    let name = Name::new(&decoded.map_err(|_| Refusal::InvalidName("its escapes do not spell UTF-8"))?)?;
-    if name.is_reserved() { Err(Refusal::InvalidName("__ds is reserved for the server")) } else { Ok(name) }
+    Name::new(&decoded.map_err(|_| Refusal::InvalidName("its escapes do not spell UTF-8"))?)
 }
 
 pub fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {

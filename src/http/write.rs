@@ -8,8 +8,8 @@ use axum::response::Response;
 use super::page::{respond, respond_without_body};
 use super::{App, Caller, Problem, Settings, Upload, headers, target};
 use crate::protocol::{
-    AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, Name, Producer, Refusal, Retention, Start,
-    Timestamp, TtlMode,
+    AppendRequest, Attributes, ContentType, CreateRequest, Expiry, ForkRequest, Name, Producer, Refusal, Retention,
+    Start, Timestamp, TtlMode,
 };
 
 pub async fn create(
@@ -33,6 +33,7 @@ pub async fn create(
             bytes: retention_limit(sent, &headers::RETENTION_BYTES)?,
         },
         fork,
+        attributes: Attributes::new(),
         body: upload.read(app, sent).await?,
     };
     let created = app.store.create(name, creation).await?;
@@ -58,6 +59,7 @@ pub async fn append(app: &App, name: &Name, request: &Parts, upload: &mut Upload
         stream_seq: headers::opaque(sent, &headers::SEQ)?,
         producer: producer(sent)?,
         body,
+        ..AppendRequest::default()
     };
     let appended = app.store.append(name, append).await?;
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::producer::Verdict;
-use super::{Append, Config, ContentType, Offset, Payload, Producer, Refusal, State, Timestamp};
+use super::{Append, Attributes, Config, ContentType, Offset, Payload, Producer, Refusal, State, Timestamp};
 
 #[derive(Clone, Debug, Default)]
 pub struct AppendRequest {
@@ -12,6 +12,9 @@ pub struct AppendRequest {
     pub close: bool,
     pub stream_seq: Option<Box<[u8]>>,
     pub producer: Option<Producer>,
+    pub attributes: Attributes,
+    /// The tail that the stream must have.
+    pub only_at: Option<Offset>,
 }
 
 /// The answer to an append that was accepted, now or earlier.
@@ -29,7 +32,11 @@ impl AppendRequest {
     /// Checks the body and frames it. This is the costly part of deciding, and needs no state.
     pub fn payload(&self, config: &Config) -> Result<Payload, Refusal> {
         if self.body.is_empty() {
-            return if self.close { Ok(Payload::default()) } else { Err(Refusal::EmptyBody) };
+            return if self.close || !self.attributes.is_empty() {
+                Ok(Payload::default())
+            } else {
+                Err(Refusal::EmptyBody)
+            };
         }
         let sent_as = self.content_type.as_ref().ok_or(Refusal::MissingContentType)?;
         config.content_type.admit(sent_as, &self.body)?;
@@ -48,7 +55,7 @@ impl AppendRequest {
     ) -> Result<(Appended, Option<Append>), Refusal> {
         let view = state.view.live()?;
         let mut answer = Appended { tail: config.offset(view.tail), closed: view.closed, wrote: false, producer: None };
-        if view.closed && (self.close || !self.body.is_empty()) {
+        if view.closed && (self.close || !self.body.is_empty() || !self.attributes.is_empty()) {
             return self.decide_closed(state, answer).map(|answer| (answer, None));
         }
         let payload = payload.as_ref().map_err(Refusal::clone)?;
@@ -68,6 +75,10 @@ impl AppendRequest {
             return Err(Refusal::StreamSeqRegression { last: String::from_utf8_lossy(last).into() });
         }
 
+        if self.only_at.is_some_and(|expected| expected != answer.tail) {
+            return Err(Refusal::TailMoved { tail: answer.tail });
+        }
+
         answer.tail = config.offset(view.tail + payload.data.len() as u64);
         answer.closed = self.close;
         answer.wrote = !payload.data.is_empty();
@@ -78,6 +89,7 @@ impl AppendRequest {
             stream_seq: self.stream_seq.clone(),
             producer: self.producer.clone(),
             displaced_producer,
+            attributes: self.attributes.clone(),
         };
         Ok((answer, Some(append)))
     }
@@ -88,7 +100,7 @@ impl AppendRequest {
             Some(producer) if state.closed_by.as_deref() == Some(producer) => {
                 Ok(Appended { producer: Some((producer.epoch, producer.seq)), ..answer })
             }
-            _ if !self.body.is_empty() => Err(Refusal::Closed { tail: answer.tail }),
+            _ if !self.body.is_empty() || !self.close => Err(Refusal::Closed { tail: answer.tail }),
             Some(producer) => match state.producers.judge(producer) {
                 Err(stale @ Refusal::StaleEpoch { .. }) => Err(stale),
                 _ => Ok(answer),

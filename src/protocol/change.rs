@@ -1,8 +1,13 @@
 //! The changes that a store commits.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::{AppendEnd, Config, Payload, Position, Producer, Timestamp};
+
+/// What the server's own features note about a stream.
+pub type Attributes = BTreeMap<Box<str>, Box<str>>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
@@ -31,6 +36,8 @@ pub struct Append {
     pub producer: Option<Producer>,
     /// A producer that is forgotten to make room for this one.
     pub displaced_producer: Option<Box<[u8]>>,
+    /// These replace any that have the same keys.
+    pub attributes: Attributes,
 }
 
 impl Change {

@@ -31,6 +31,10 @@ impl ContentType {
         Self("application/octet-stream".into())
     }
 
+    pub fn json() -> Self {
+        Self("application/json".into())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

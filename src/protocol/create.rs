@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use super::fork::Fork;
 use super::{
-    Append, Change, Claim, Config, ContentType, Expiry, ForkRequest, Life, Payload, Position, Refusal, Retention,
-    Start, State, StreamId, Timestamp, View,
+    Append, Attributes, Change, Claim, Config, ContentType, Expiry, ForkRequest, Life, Payload, Position, Refusal,
+    Retention, Start, State, StreamId, Timestamp, View,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -16,6 +16,7 @@ pub struct CreateRequest {
     pub expiry: Option<Expiry>,
     pub retention: Retention,
     pub fork: Option<ForkRequest>,
+    pub attributes: Attributes,
 }
 
 impl CreateRequest {
@@ -51,7 +52,13 @@ impl CreateRequest {
             config.expiry = self.expiry.or(source.expiry);
             config.fork = Some(Box::new(Fork::new(request.clone(), source, at, self.expiry.is_none())?));
         }
-        let first = Append { at: now, payload: payload.clone(), close: self.closed, ..Append::default() };
+        let first = Append {
+            at: now,
+            payload: payload.clone(),
+            close: self.closed,
+            attributes: self.attributes.clone(),
+            ..Append::default()
+        };
         Ok((config.clone(), Change::Create { config, earliest, first }))
     }
 

@@ -31,7 +31,7 @@ pub fn split(body: &[u8], sent_as: &ContentType) -> Result<Payload, Refusal> {
 
 /// Turns a body into text. Editors and shells on Windows mark their encoding with a leading byte-order
 /// mark, which is no part of the JSON.
-fn decode<'a>(body: &'a [u8], sent_as: &ContentType) -> Result<Cow<'a, str>, Refusal> {
+pub fn decode<'a>(body: &'a [u8], sent_as: &ContentType) -> Result<Cow<'a, str>, Refusal> {
     let refuse = |problem: &str| Refusal::InvalidJson(format!("{problem}; send it as UTF-8"));
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd_byte) = bytes.as_chunks();

@@ -25,7 +25,7 @@ mod time;
 pub mod varint;
 
 pub use append::{AppendRequest, Appended};
-pub use change::{Append, Change};
+pub use change::{Append, Attributes, Change};
 pub use config::Config;
 pub use content_type::ContentType;
 pub use create::CreateRequest;

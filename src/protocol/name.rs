@@ -33,7 +33,7 @@ impl Name {
         Err(Refusal::InvalidName(problem))
     }
 
-    /// Takes a name that was checked when it was stored.
+    /// Takes a name that needs no check, since it was stored or the server made it.
     pub fn stored(text: &str) -> Self {
         Self(text.into())
     }

@@ -38,6 +38,8 @@ pub enum Refusal {
     ContentTypeMismatch { stream: ContentType, sent: ContentType },
     #[error("the stream is closed, and takes no more data")]
     Closed { tail: Offset },
+    #[error("somebody else has appended, and the tail is now {tail}; read on, and decide again")]
+    TailMoved { tail: Offset },
     #[error("Stream-Seq must sort after the last one, {last:?}, byte by byte; pad numbers with zeros")]
     StreamSeqRegression { last: String },
 

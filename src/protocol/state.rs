@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fork::Claims;
 use super::producer::Producers;
-use super::{Append, AppendEnd, Change, Claim, Config, Position, Producer, Refusal, Timestamp};
+use super::{Append, AppendEnd, Attributes, Change, Claim, Config, Position, Producer, Refusal, Timestamp};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Life {
@@ -25,6 +25,8 @@ pub struct View {
     pub tail: Position,
     pub closed: bool,
     pub life: Life,
+    /// How often attributes have been set, so that setting them wakes those who wait.
+    pub revision: u32,
 }
 
 impl View {
@@ -48,6 +50,7 @@ pub struct State {
     pub(super) producers: Producers,
     pub(super) closed_by: Option<Box<Producer>>,
     pub(super) claims: Claims,
+    pub attributes: Attributes,
 }
 
 impl State {
@@ -81,6 +84,10 @@ impl State {
         }
         if let Some(producer) = &append.producer {
             self.producers.record(producer, append.at);
+        }
+        if !append.attributes.is_empty() {
+            self.attributes.extend(append.attributes.clone());
+            self.view.revision = self.view.revision.wrapping_add(1);
         }
         if append.close {
             self.view.closed = true;
@@ -149,6 +156,6 @@ impl State {
     /// An estimate of the memory that the state holds beyond its own size.
     pub fn heap_bytes(&self) -> usize {
         let tree = |entries: usize, each: usize| if entries == 0 { 0 } else { 512 + entries * each };
-        tree(self.producers.count(), 160) + tree(self.claims.distinct(), 48)
+        tree(self.producers.count(), 160) + tree(self.claims.distinct(), 48) + tree(self.attributes.len(), 64)
     }
 }

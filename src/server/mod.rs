@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use axum::Router;
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
@@ -22,10 +23,12 @@ use self::listener::Listener;
 pub use self::tls::CertificateFiles;
 use self::tls::Tls;
 use crate::access::Credentials;
-use crate::http::{self, Api};
+use crate::http::{self, Api, App};
+use crate::outbound::{Keyring, Outbound};
 use crate::protocol::Timestamp;
 use crate::store::disk::{DiskError, Layout, OsFileSystem};
 use crate::store::{self, Limits, Store};
+use crate::{proxy, subscriptions};
 
 /// How long requests under way may take once the server is told to stop, and then the last checkpoint.
 /// Together they stay under five seconds.
@@ -46,6 +49,9 @@ pub struct Config {
     pub max_connections: usize,
     pub timeouts: Timeouts,
     pub http: http::Settings,
+    /// None if it is off.
+    pub proxy: Option<proxy::Settings>,
+    pub subscriptions: subscriptions::Settings,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -92,8 +98,8 @@ async fn serve(config: Config) -> Result<(), Error> {
     if let Some(keys) = config.http.credentials.as_ref().and_then(Credentials::key_source) {
         tokio::spawn(keys.clone().refresh_forever());
     }
-    let max_connections =
-        config.max_connections.min(descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 4));
+    let reserved = RESERVED_DESCRIPTORS + config.proxy.as_ref().map_or(0, |proxy| proxy.max_upstreams);
+    let max_connections = config.max_connections.min(descriptors.saturating_sub(reserved).max(descriptors / 4));
     if max_connections < config.max_connections {
         tracing::info!("the limit of {descriptors} open files leaves room for {max_connections} connections");
     }
@@ -101,7 +107,11 @@ async fn serve(config: Config) -> Result<(), Error> {
     tracing::info!("serving streams at {scheme}://{}{}/", listener.address(), config.http.root);
 
     let header_bytes = config.http.max_header_bytes;
-    let shared = Shared::new(Api::new(config.http, store.clone()), config.timeouts, header_bytes);
+    let shared = Shared::new(
+        Api::new(config.http, store.clone(), |app| features(app, config.proxy, config.subscriptions)),
+        config.timeouts,
+        header_bytes,
+    );
     let connections = listener.serve(shared, tls, max_connections);
     tokio::select! {
         _ = terminate.recv() => {}
@@ -118,6 +128,12 @@ async fn serve(config: Config) -> Result<(), Error> {
     };
     tracing::warn!("the last checkpoint is left out, since {obstacle}; the next start will recover from the log");
     Ok(())
+}
+
+fn features(app: &Arc<App>, proxy: Option<proxy::Settings>, subscriptions: subscriptions::Settings) -> Router {
+    let (outbound, keyring) = (Arc::new(Outbound::default()), Arc::new(Keyring::new(app.store.clone())));
+    let proxy = proxy::start(app.clone(), proxy, outbound.clone(), keyring.clone());
+    proxy.merge(subscriptions::start(app.clone(), subscriptions, outbound, keyring))
 }
 
 /// Every connection takes a descriptor, and the usual soft limit is only 1,024. Returns the new one.

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
+use futures_util::future::select;
 use hyper::body::{Frame, SizeHint};
 use hyper::rt::Executor;
 use tokio::time::{Instant, sleep_until};
@@ -25,23 +26,18 @@ tokio::task_local! {
 
 /// Runs `work` until it is done, or until a [`Watched`] body within it has not been read for `patience`.
 pub async fn unless_stalled(patience: Duration, work: Pin<&mut impl Future>) {
-    let stall = async {
+    // Pinned where they are made, since each connection would otherwise hold copies of them.
+    let mut stall = pin!(async {
         loop {
             let now = Instant::now();
             match HANDED_OVER.with(Cell::get) {
-                Some(since) if since + patience <= now => return,
+                Some(since) if since + patience <= now => break,
                 since => sleep_until(since.unwrap_or(now) + patience).await,
             }
         }
-    };
-    let race = async {
-        tokio::select! {
-            biased;
-            _ = work => {}
-            () = stall => tracing::debug!("a reader was dropped because it took nothing for {patience:?}"),
-        }
-    };
-    HANDED_OVER.scope(Cell::new(None), race).await;
+        tracing::debug!("a reader was dropped because it took nothing for {patience:?}");
+    });
+    HANDED_OVER.scope(Cell::new(None), select(work, &mut stall)).await;
 }
 
 /// Spawns the tasks of HTTP/2 responses, with its patience for a stall.

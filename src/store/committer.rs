@@ -37,7 +37,7 @@ impl Store {
             }
         };
         match &result {
-            Ok(()) => views.into_iter().for_each(|(stream, view)| stream.show(view)),
+            Ok(()) => views.into_iter().for_each(|(stream, view)| self.show(&stream, view)),
             Err(error) => self.stop_writes(durable, error),
         }
         commit.finish(result);

@@ -19,4 +19,6 @@ pub enum Error {
     Unconfirmed,
     #[error("the server is stopping; nothing was changed, so try again")]
     Stopping,
+    #[error("{0}")]
+    Internal(&'static str),
 }

@@ -1,4 +1,4 @@
-//! The one interface to streams: create, append, read, wait, trim and delete.
+//! The one interface to streams: create, append, read, wait, trim, delete and list.
 //!
 //! Streams in use are resident in memory, each with its recent bytes and a `Notify` for live readers.
 //! Every write takes the one writer lock, asks `protocol` for a change, and applies it at once, so the
@@ -21,6 +21,7 @@ mod committer;
 pub mod disk;
 mod error;
 mod journal;
+mod listing;
 mod lookup;
 mod operations;
 mod reader;
@@ -36,8 +37,8 @@ mod upkeep;
 mod usage;
 mod writer;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -45,16 +46,20 @@ use tokio::task::JoinSet;
 
 pub use self::error::Error;
 use self::journal::Durable;
+pub use self::listing::Listed;
 pub use self::reader::Reader;
 use self::residents::Residents;
+use self::stream::Stream;
 use self::usage::Commits;
 pub use self::usage::Usage;
 use self::writer::Writer;
-use crate::protocol::Timestamp;
+use crate::protocol::{Name, Timestamp, View};
 
 /// How many appends may wait at once for an earlier one of their producer.
 const MAX_GAP_WAITERS: usize = 1024;
 
+/// Hears of each stream that changes, before the writer does. It must be quick, and must not use the store.
+pub type Observer = Box<dyn Fn(&Name) + Send + Sync>;
 pub type Clock = Box<dyn Fn() -> Timestamp + Send + Sync>;
 
 #[derive(Clone, Copy, Debug)]
@@ -75,6 +80,7 @@ pub struct Store {
     gap_waiters: Semaphore,
     live_reads_ended: AtomicBool,
     tasks: Mutex<JoinSet<()>>,
+    observer: OnceLock<Observer>,
     pub commits: Commits,
 }
 
@@ -97,12 +103,26 @@ impl Store {
             gap_waiters: Semaphore::new(MAX_GAP_WAITERS),
             live_reads_ended: AtomicBool::new(false),
             tasks: Mutex::default(),
+            observer: OnceLock::new(),
             commits: Commits::default(),
         }
     }
 
     pub fn now(&self) -> Timestamp {
         (self.clock)()
+    }
+
+    pub fn observe(&self, observer: Observer) {
+        if self.observer.set(observer).is_err() {
+            tracing::error!("the store has an observer already");
+        }
+    }
+
+    fn show(&self, stream: &Stream, view: View) {
+        stream.show(view);
+        if let Some(observer) = self.observer.get() {
+            observer(&stream.name);
+        }
     }
 
     /// Makes every wait for data return, now and from now on.

@@ -34,6 +34,11 @@ impl Reader {
         self.stream.lock().shown
     }
 
+    /// This may be ahead of the view. It is not for those set at creation, nor once the view is closed.
+    pub fn attribute(&self, key: &str) -> Option<Box<str>> {
+        self.stream.lock().state.attributes.get(key).cloned()
+    }
+
     /// When the stream expires if nothing more happens to it.
     pub fn deadline(&self) -> Option<Timestamp> {
         self.stream.lock().state.deadline(self.config(), self.store.not_idle_before())

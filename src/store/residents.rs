@@ -29,9 +29,14 @@ pub struct Pin<'a> {
 
 impl Residents {
     pub fn get(&self, name: &Name) -> Option<Arc<Stream>> {
-        let stream = self.streams.read().get(name).cloned()?;
+        let stream = self.peek(name)?;
         stream.used.store(true, Relaxed);
         Some(stream)
+    }
+
+    /// Does not count as a use.
+    pub fn peek(&self, name: &Name) -> Option<Arc<Stream>> {
+        self.streams.read().get(name).cloned()
     }
 
     pub fn contains(&self, name: &Name) -> bool {

@@ -88,7 +88,7 @@ impl Stream {
     /// The memory that the stream takes apart from its bytes, its entries in the store's maps included.
     pub fn overhead(&self, inner: &Inner) -> usize {
         let ancestry = size_of_val(self.config.ancestors());
-        size_of::<Self>() + 256 + self.name.as_str().len() + ancestry + inner.state.heap_bytes()
+        size_of::<Self>() + 320 + self.name.as_str().len() + ancestry + inner.state.heap_bytes()
     }
 
     pub fn reweigh(&self, inner: &mut Inner) {

@@ -109,7 +109,7 @@ impl Store {
             };
             (streams, tails, Checkpoint { updates, progress }, writer.journal.last_commit())
         };
-        let position = checkpoint.progress.log;
+        let Progress { log: position, last_id, .. } = checkpoint.progress;
         let save = async {
             // The snapshot holds changes that are still being synced. If they fail, they must not be saved.
             commit.wait().await?;
@@ -127,7 +127,9 @@ impl Store {
                     update.unneeded.iter().for_each(|range| inner.recent.drop_within(range, usize::MAX));
                     stream.reweigh(&mut inner);
                 }
-                self.writer.lock().journal.finish_checkpoint(position);
+                let mut writer = self.writer.lock();
+                writer.unindexed.retain(|_, id| *id > last_id);
+                writer.journal.finish_checkpoint(position);
             }
             Err(error) => {
                 let journal = &mut self.writer.lock().journal;

@@ -1,5 +1,6 @@
 //! The path that every change takes: decide, log and apply under one lock, then wait for the commit.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use super::journal::Journal;
 use super::schedule::Schedule;
 use super::stream::Stream;
 use super::{Error, Store};
-use crate::protocol::{Change, Life, StreamId};
+use crate::protocol::{Change, Life, Name, StreamId};
 
 /// How long a write waits for room in the log before it is turned away.
 const ROOM_TIMEOUT: Duration = Duration::from_secs(30);
@@ -20,6 +21,8 @@ const ROOM_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Writer {
     pub last_id: StreamId,
     pub schedule: Schedule,
+    /// The streams that no checkpoint has saved yet, which without a disk is all of them.
+    pub unindexed: BTreeMap<Name, StreamId>,
     /// Unused without a disk.
     pub journal: Journal,
     pub stopping: bool,
@@ -92,6 +95,7 @@ impl Store {
         if matches!(change, Change::Create { .. }) {
             writer.last_id = writer.last_id.max(stream.config.id);
             self.residents.insert(stream);
+            writer.unindexed.insert(stream.name.clone(), stream.config.id);
         }
 
         let (mut fork, mut claims) = (stream, (old_claim, new_claim));
@@ -125,9 +129,10 @@ impl Store {
         }
         stream.reweigh(&mut inner);
         drop(inner);
-        stream.show(view);
+        self.show(stream, view);
         if view.life == Life::Absent {
             self.residents.remove(&stream.name);
+            writer.unindexed.remove(&stream.name);
         }
     }
 

@@ -13,7 +13,7 @@ use crate::server::Server;
 pub struct Connection {
     socket: BufReader<TcpStream>,
     /// Header lines for every request.
-    headers: String,
+    pub headers: String,
     request: Vec<u8>,
     head: String,
     body: Vec<u8>,
@@ -30,10 +30,11 @@ impl Connection {
     /// Returns the body of the response, which must be a success.
     pub async fn call(&mut self, method: &str, target: &str, body: &[u8]) -> &[u8] {
         self.request.clear();
+        let root = if target.starts_with('/') { "" } else { "/v1/stream/" };
         let (headers, len) = (&self.headers, body.len());
         Write::write_fmt(
             &mut self.request,
-            format_args!("{method} /v1/stream/{target} HTTP/1.1\r\n{headers}content-length: {len}\r\n\r\n"),
+            format_args!("{method} {root}{target} HTTP/1.1\r\n{headers}content-length: {len}\r\n\r\n"),
         )
         .unwrap();
         self.request.extend_from_slice(body);
@@ -54,6 +55,19 @@ impl Connection {
         let mut line = String::new();
         while !line.contains(text) {
             assert_ne!(self.socket.read_line(&mut line).await.unwrap(), 0, "the server hung up");
+        }
+    }
+
+    /// The next data event of an SSE response, or none once its stream is closed.
+    pub async fn next_data(&mut self) -> Option<String> {
+        loop {
+            let mut line = String::new();
+            assert_ne!(self.socket.read_line(&mut line).await.unwrap(), 0, "the server hung up");
+            match line.trim_end().strip_prefix("data:") {
+                Some(control) if control.contains("streamClosed") => return None,
+                Some(data) if !data.starts_with('{') => return Some(data.into()),
+                _ => {}
+            }
         }
     }
 

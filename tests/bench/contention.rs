@@ -64,7 +64,6 @@ pub async fn readers() {
     println!("  {} of that beside readers, who get {} MB/s", spread(shares), spread(read_rates));
 }
 
-/// Two servers take turns, each confined to one core.
 pub async fn jwt() {
     const SECRET: [&str; 2] = ["--jwt-secret", "0123456789abcdef0123456789abcdef"];
     let token = Command::new(BINARY)
@@ -74,9 +73,13 @@ pub async fn jwt() {
         .unwrap()
         .stdout;
     let data = [directory(), directory()];
-    let mut servers = [(&data[0], &[][..]), (&data[1], &SECRET)]
-        .map(|(data, flags)| Server::start_after("exec taskset -c 0", data, flags));
+    let mut servers = [(&data[0], &[][..]), (&data[1], &SECRET)].map(|(data, flags)| Server::on_one_core(data, flags));
     servers[1].headers = format!("authorization: Bearer {}\r\n", str::from_utf8(&token).unwrap().trim());
+    compare_appends(&servers).await;
+}
+
+/// Two servers take turns on the first core, and the load runs on the others.
+pub async fn compare_appends(servers: &[Server; 2]) {
     let all_cores = sched_getaffinity(None).unwrap();
     let mut other_cores = all_cores;
     other_cores.unset(0);

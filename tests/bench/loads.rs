@@ -7,12 +7,23 @@
 mod capacity;
 mod client;
 mod contention;
+mod features;
 mod scaling;
 mod server;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const LOADS: [&str; 7] = ["million", "ten-gigabytes", "more-streams", "longer-stream", "readers", "jwt", "idle-sse"];
+const LOADS: [&str; 9] = [
+    "million",
+    "ten-gigabytes",
+    "more-streams",
+    "longer-stream",
+    "readers",
+    "jwt",
+    "idle-sse",
+    "proxy",
+    "subscriptions",
+];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -32,6 +43,8 @@ async fn main() {
             "readers" => contention::readers().await,
             "jwt" => contention::jwt().await,
             "idle-sse" => capacity::idle_sse().await,
+            "proxy" => features::proxy().await,
+            "subscriptions" => features::subscriptions().await,
             _ => panic!("the loads are {LOADS:?}"),
         }
     }

@@ -39,6 +39,10 @@ impl Server {
         Self::start_after("ulimit -n 1024 && exec", data, flags)
     }
 
+    pub fn on_one_core(data: &TempDir, flags: &[&str]) -> Self {
+        Self::start_after("exec taskset -c 0", data, flags)
+    }
+
     /// `prelude` is shell text that the server's command follows.
     pub fn start_after(prelude: &str, data: &TempDir, flags: &[&str]) -> Self {
         let mut command = Command::new("sh");

@@ -6,11 +6,11 @@ import { afterAll, beforeAll, expect } from "vitest";
 import { startServer, temporaryDirectory } from "./server.js";
 
 export function conform(flagsFor) {
-  const options = { baseUrl: "", longPollTimeoutMs: 500 };
+  const options = { baseUrl: "", longPollTimeoutMs: 500, subscriptions: true };
   let directory, server;
   beforeAll(async () => {
     directory = temporaryDirectory();
-    server = await startServer(["--long-poll-timeout", "500ms", ...flagsFor(directory.path)]);
+    server = await startServer(["--long-poll-timeout", "500ms", "--webhook-allow-localhost", ...flagsFor(directory.path)]);
     options.baseUrl = server.origin;
   });
   afterAll(async () => {

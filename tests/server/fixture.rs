@@ -12,6 +12,7 @@ const CENTURIES: &str = "9000000000";
 
 async fn populate(server: &Server, place: &str) {
     let name = |leaf: &str| format!("{place}/{leaf}");
+    subscribe(server, place).await;
     let start = server.create(&name("json"), JSON).await;
     server.post(&name("json"), JSON, r#"[{"a":1},2]"#).producer(3, 0).header("stream-seq", "m").await.is(200);
     server.post(&name("json"), JSON, "3").producer(3, 1).await.is(200);
@@ -33,12 +34,38 @@ async fn populate(server: &Server, place: &str) {
     server.put(&name("dated"), TEXT).header("stream-expires-at", "2999-01-01T00:00:00Z").await.is(201);
 }
 
+async fn subscribe(server: &Server, place: &str) {
+    let spec = serde_json::json!({ "type": "pull-wake", "pattern": format!("{place}/watched/*"), "streams": ["absent"], "wake_stream": "wakes" });
+    server.put(&format!("{place}/watched/s"), TEXT).body("skipped").await.is(201);
+    server.put(&format!("__ds/subscriptions/{place}"), JSON).body(spec.to_string()).await.is(201);
+    server.append(&format!("{place}/watched/s"), TEXT, "new").await;
+    let hook =
+        serde_json::json!({ "type": "webhook", "streams": ["absent"], "webhook": { "url": "https://hook.invalid/" } });
+    let key = server.put(&format!("__ds/subscriptions/{place}-hook"), JSON).body(hook.to_string()).await.is(201).json();
+    server.put(&format!("{place}/key"), TEXT).body(key["webhook"]["signing"]["kid"].to_string()).await.is(201);
+}
+
+async fn verify_subscriptions(server: &Server, place: &str) {
+    let wake =
+        server.post(&format!("__ds/subscriptions/{place}/claim"), JSON, r#"{"worker":"w"}"#).await.is(200).json();
+    assert_eq!(
+        server
+            .read(&format!("{place}/watched/s?offset={}", wake["streams"][0]["acked_offset"].as_str().unwrap()))
+            .await,
+        "new"
+    );
+    assert_eq!(wake["streams"][1]["link_type"], "explicit");
+    let hook = server.get(&format!("__ds/subscriptions/{place}-hook")).await.json();
+    assert_eq!(hook["webhook"]["signing"]["kid"].to_string(), server.read(&format!("{place}/key")).await);
+}
+
 async fn verify(data: &DataDir) {
     let (is_intact, report) = data.check();
     assert!(is_intact, "{report}");
     let server = Server::on_disk(data, &[]);
     for place in PLACES {
         let name = |leaf: &str| format!("{place}/{leaf}");
+        verify_subscriptions(&server, place).await;
         server.post(&name("json"), JSON, "3").producer(3, 1).await.is(204);
         server.post(&name("json"), JSON, "0").header("stream-seq", "a").await.is(409);
         let tail = server.append(&name("json"), JSON, "5").await;

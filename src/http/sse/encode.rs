@@ -87,34 +87,38 @@ pub fn whole_characters(text: &[u8]) -> usize {
     (text.len().saturating_sub(3)..text.len()).find(is_incomplete).unwrap_or(text.len())
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Control {
     pub next: Offset,
     /// None once a closed stream has been sent to its end.
     pub cursor: Option<u64>,
     pub up_to_date: bool,
+    pub field: Option<(&'static str, Box<str>)>,
 }
 
 impl Control {
-    pub fn is_last(self) -> bool {
+    pub fn is_last(&self) -> bool {
         self.cursor.is_none()
     }
 
     /// A copy of a data event, followed by this one.
-    pub fn after(self, data_event: &[u8]) -> Bytes {
+    pub fn after(&self, data_event: &[u8]) -> Bytes {
         let mut write = Vec::with_capacity(data_event.len() + FRAMING_BYTES);
         write.extend_from_slice(data_event);
         self.push_to(&mut write);
         write.into()
     }
 
-    pub fn push_to(self, write: &mut Vec<u8>) {
+    pub fn push_to(&self, write: &mut Vec<u8>) {
         let (offset, mut number) = (self.next.to_ascii(), itoa::Buffer::new());
         let mut push = |parts: &[&[u8]]| parts.iter().for_each(|part| write.extend_from_slice(part));
         push(&[b"event: control\ndata:{\"streamNextOffset\":\"", &offset, b"\""]);
         match self.cursor {
             Some(cursor) => push(&[b",\"streamCursor\":\"", number.format(cursor).as_bytes(), b"\""]),
             None => push(&[b",\"streamClosed\":true"]),
+        }
+        if let Some((key, text)) = &self.field {
+            push(&[format!(",\"{key}\":{}", serde_json::Value::from(&**text)).as_bytes()]);
         }
         if self.up_to_date {
             push(&[b",\"upToDate\":true"]);

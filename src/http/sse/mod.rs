@@ -20,13 +20,14 @@ use self::encode::Encoding;
 pub use self::feed::Feeds;
 use self::session::Session;
 use super::caller::Audience;
-use super::{App, Problem, headers, page};
+use super::{App, Extension, Problem, headers, page};
 use crate::protocol::Position;
 use crate::store::Reader;
 
 pub(super) async fn respond(
     app: &Arc<App>,
     audience: Audience,
+    extension: &'static dyn Extension,
     reader: Reader,
     position: Position,
     echoed_cursor: Option<u64>,
@@ -39,11 +40,12 @@ pub(super) async fn respond(
         headers.insert(headers::SSE_ENCODING, HeaderValue::from_static("base64"));
     }
     let view = reader.view();
+    extension.add_headers(&reader, view.closed && position == view.tail, &mut headers);
     if view.closed && position == view.tail {
         headers::set_next(&mut headers, reader.config().offset(position), true);
         headers.insert(headers::UP_TO_DATE, headers::TRUE);
     }
-    let mut session = Session::new(app, audience, reader, position, echoed_cursor);
+    let mut session = Session::new(app, audience, extension, reader, position, echoed_cursor);
     // Made before the headers leave, so that a failure still has a status.
     let first = session.next().await?;
     let rest = stream::unfold(session, async |mut session| {

@@ -11,7 +11,7 @@ use super::encode::{self, Control, Encoding};
 use super::feed::{Event, Feed};
 use crate::http::caller::Audience;
 use crate::http::turns::{Place, SMALL_BYTES};
-use crate::http::{App, Share, page};
+use crate::http::{App, Extension, Share, page};
 use crate::protocol::{Position, View, cursor};
 use crate::store::{Error, Reader};
 
@@ -33,6 +33,7 @@ pub struct Session {
     app: Arc<App>,
     reader: Reader,
     feed: Feed,
+    extension: &'static dyn Extension,
     encoding: Encoding,
     /// Where the reader would resume.
     position: Position,
@@ -54,6 +55,7 @@ impl Session {
     pub fn new(
         app: &Arc<App>,
         audience: Audience,
+        extension: &'static dyn Extension,
         reader: Reader,
         position: Position,
         echoed_cursor: Option<u64>,
@@ -65,6 +67,7 @@ impl Session {
             ends_at: Instant::now() + audience.within(app.settings.sse_lifetime, app.store.now()),
             app: app.clone(),
             reader,
+            extension,
             encoding,
             position,
             scanned: position,
@@ -139,6 +142,7 @@ impl Session {
         Control {
             next: self.reader.config().offset(next),
             cursor: (!is_last).then(|| cursor::current(self.app.store.now()).max(self.least_cursor)),
+            field: is_last.then(|| self.extension.last_control_field(&self.reader)).flatten(),
             up_to_date: is_last || (scanned >= view.tail && !view.closed),
         }
     }

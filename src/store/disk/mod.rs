@@ -27,7 +27,7 @@ mod segment;
 mod survey;
 mod tables;
 
-use std::ops::Range;
+use std::ops::{Bound, Range};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
@@ -174,6 +174,10 @@ impl Disk {
 
     pub fn load(&self, name: &Name) -> Result<Option<Record>, DiskError> {
         self.index.read(|index| index.stream(name))
+    }
+
+    pub fn list(&self, from: &Bound<Name>, prefix: &str, most: usize) -> Result<Vec<(Name, Record)>, DiskError> {
+        self.index.read(|index| index.streams(from.as_ref().map(Name::as_str), prefix, most))
     }
 
     /// The streams that were due by `now` when they were last saved, in order, following `after`.

@@ -53,6 +53,17 @@ impl Lookup {
         self.0.open_table(STREAMS)?.get(name.as_str())?.map(|row| decode(row.value().1)).transpose()
     }
 
+    pub fn streams(&self, from: Bound<&str>, prefix: &str, most: usize) -> Result<Vec<(Name, Record)>, DiskError> {
+        let table = self.0.open_table(STREAMS)?;
+        let rows = table.range((from, Bound::Unbounded))?.take(most);
+        let rows = rows.take_while(|row| row.as_ref().map_or(true, |(name, _)| name.value().starts_with(prefix)));
+        rows.map(|row| {
+            row.map_err(DiskError::from)
+                .and_then(|(name, value)| Ok((Name::stored(name.value()), decode(value.value().1)?)))
+        })
+        .collect()
+    }
+
     pub fn each_stream(&self, mut visit: impl FnMut(Name, Record) -> Result<(), DiskError>) -> Result<(), DiskError> {
         self.0.open_table(STREAMS)?.iter()?.try_for_each(|row| {
             let (name, value) = row?;

@@ -99,6 +99,11 @@ impl Client {
 
     /// Once both sweepers have caught up, even retention has done the same in both.
     pub async fn compare_starts(&self, server: &Server) {
+        let listed = async |store: &Store| {
+            let page = store.list(&format!("{}/", self.number)).next_page().await.unwrap().unwrap();
+            page.into_iter().map(|stream| (stream.name, stream.view.tail)).collect::<Vec<_>>()
+        };
+        assert_eq!(listed(&server.store).await, listed(&self.mirror).await);
         for name in names(self.number) {
             let earliest =
                 async |store| Snapshot::take(store, &name).await.unwrap().map(|stream| stream.state.view.earliest);

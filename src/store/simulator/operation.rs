@@ -91,6 +91,11 @@ impl Operation {
                     epoch: rng.u64(..2),
                     seq: rng.u64(..2),
                 }),
+                attributes: (rng.u8(..10) == 0)
+                    .then(|| ("key".into(), rng.alphabetic().to_string().into()))
+                    .into_iter()
+                    .collect(),
+                only_at: None,
             }),
         };
         Self { name: target, kind }

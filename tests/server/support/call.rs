@@ -147,7 +147,7 @@ impl Reply {
     #[track_caller]
     pub fn fails(self, status: u16, code: &str, words: &str) -> Self {
         let reply = self.is(status);
-        let error: Value = serde_json::from_slice(&reply.body).unwrap();
+        let error = reply.json();
         assert_eq!(error["error"], code, "{error}");
         assert!(error["message"].as_str().unwrap().contains(words), "{error}");
         reply
@@ -160,6 +160,10 @@ impl Reply {
     #[track_caller]
     pub fn next(&self) -> String {
         self.header("stream-next-offset").unwrap().into()
+    }
+
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap()
     }
 
     pub fn text(&self) -> String {

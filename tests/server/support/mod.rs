@@ -4,6 +4,7 @@ mod call;
 mod events;
 mod files;
 mod process;
+mod remote;
 
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ pub use self::call::{Call, Reply};
 pub use self::events::Events;
 pub use self::files::{DataDir, SyncFaults};
 pub use self::process::{Server, binary, refusal_to_start, run};
+pub use self::remote::{Remote, Visit};
 
 pub const TEXT: &str = "text/plain";
 pub const JSON: &str = "application/json";
@@ -40,9 +42,14 @@ pub fn each_store(flags: &[&str]) -> impl Iterator<Item = Server> {
     })
 }
 
+/// Leaves bodies as they are sent.
+pub fn client() -> reqwest::ClientBuilder {
+    reqwest::Client::builder().no_proxy().no_gzip().no_deflate().no_brotli().no_zstd().timeout(PATIENCE)
+}
+
 /// Speaks HTTP/2 without TLS. Its windows are wide enough that one stalled response leaves room for others.
 pub fn http2_client() -> reqwest::Client {
-    let client = reqwest::Client::builder().no_proxy().timeout(PATIENCE).http2_prior_knowledge();
+    let client = client().http2_prior_knowledge();
     client.http2_initial_stream_window_size(1 << 20).http2_initial_connection_window_size(8 << 20).build().unwrap()
 }
 

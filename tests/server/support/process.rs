@@ -73,7 +73,7 @@ impl Server {
                 }
             }
         });
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build().unwrap();
+        let client = super::client().tls_certs_only([]).build().unwrap();
         let mut server = Self { child, log, origin: String::new(), client, _data: data.cloned() };
         server.origin = announced.recv_timeout(PATIENCE).unwrap_or_else(|_| panic!("no start: {}", server.log()));
         server

@@ -1,0 +1,93 @@
+//! What the proxy and subscriptions share: requests to other servers, and the server's own keys.
+//!
+//! No request follows a redirect or goes through an HTTP proxy. Every address is checked by the `guard`: a
+//! numeric host before the request, and a name by the resolver whose answer the connection then uses.
+
+mod guard;
+mod keys;
+
+use std::error::Error;
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::redirect::Policy;
+use reqwest::{Client, Request, Response};
+
+pub use self::guard::{Forbidden, Reach};
+pub use self::keys::{Keyring, Keys, random_id};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+const IDLE_CONNECTIONS_PER_HOST: usize = 32;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Forbidden(#[from] Forbidden),
+    #[error("{0}")]
+    Unreachable(String),
+}
+
+/// Each reach has a pool of its own, so that a connection never serves a request that could not have made it.
+#[derive(Default)]
+pub struct Outbound([OnceLock<Result<Client, String>>; 3]);
+
+impl Outbound {
+    /// A compressed response is decompressed as it arrives.
+    pub async fn send(&self, request: Request, reach: Reach) -> Result<Response, Failure> {
+        reach.check_url(request.url())?;
+        let client = self.0[reach as usize].get_or_init(|| client(reach)).clone().map_err(Failure::Unreachable)?;
+        client.execute(request).await.map_err(|error| {
+            let forbidden = causes(&error).find_map(|cause| cause.downcast_ref::<Forbidden>()).copied();
+            forbidden.map_or_else(|| Failure::Unreachable(describe(error)), Failure::Forbidden)
+        })
+    }
+}
+
+fn client(reach: Reach) -> Result<Client, String> {
+    let builder = || {
+        let builder = Client::builder().no_proxy().redirect(Policy::none()).dns_resolver(Arc::new(Resolver(reach)));
+        builder.connect_timeout(CONNECT_TIMEOUT).pool_max_idle_per_host(IDLE_CONNECTIONS_PER_HOST)
+    };
+    builder().build().or_else(|error| {
+        tracing::warn!("no https server can be verified: {}", describe(error));
+        builder().tls_certs_only([]).build().map_err(describe)
+    })
+}
+
+struct Resolver(Reach);
+
+impl Resolve for Resolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        let reach = self.0;
+        Box::pin(async move {
+            let lookup =
+                async { Ok(tokio::net::lookup_host((name.as_str(), 0)).await?.map(|socket| socket.ip()).collect()) };
+            let addresses = reach.resolve(lookup).await?;
+            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
+        })
+    }
+}
+
+fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn Error + 'static)> {
+    std::iter::successors(Some(error as &dyn Error), |&error| error.source())
+}
+
+/// With its causes, and without the URL, which may hold a secret.
+pub fn describe(error: reqwest::Error) -> String {
+    causes(&error.without_url()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+/// The start of a body. Also says whether that is all of it.
+pub async fn read_at_most(response: &mut Response, limit: usize) -> Result<(Vec<u8>, bool), String> {
+    let mut body = Vec::new();
+    while let Some(piece) = response.chunk().await.map_err(describe)? {
+        body.extend_from_slice(&piece);
+        if body.len() > limit {
+            body.truncate(limit);
+            return Ok((body, false));
+        }
+    }
+    Ok((body, true))
+}

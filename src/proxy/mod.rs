@@ -1,0 +1,127 @@
+//! The proxy extension: makes a request for a client, and keeps the response as a stream that it can resume.
+//!
+//! `upstream` checks and sends the request. `pipe` then moves the body into a reserved stream, whoever is still
+//! listening, and closes it with an `outcome`. Reads are the base protocol's, behind a signed URL.
+//!
+//! The routes and the pipe talk through the stream alone: an abort is an attribute that the pipe sees, and a
+//! deletion ends it too.
+
+mod allowlist;
+mod outcome;
+mod pipe;
+mod signed_url;
+mod upstream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
+use axum::response::Response;
+use axum::routing::any;
+use tokio::sync::Semaphore;
+
+pub use self::allowlist::Allowed;
+use self::outcome::Labels;
+use crate::http::page::respond_without_body;
+use crate::http::{App, Audience, Caller, PROXY_PATH, Problem, Upload, read, target};
+use crate::outbound::{Keyring, Outbound};
+use crate::protocol::{Name, Refusal, Timestamp};
+use crate::store::Error;
+
+const PREFIX: &str = "__ds/proxy/";
+
+pub struct Settings {
+    pub allowed: Vec<Allowed>,
+    pub url_lifetime: Duration,
+    pub stream_ttl: Duration,
+    pub header_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub max_upstreams: usize,
+    pub max_response: u64,
+}
+
+struct Proxy {
+    app: Arc<App>,
+    settings: Settings,
+    outbound: Arc<Outbound>,
+    keyring: Arc<Keyring>,
+    upstreams: Arc<Semaphore>,
+    /// Marks the streams that this process fills, as against those that a dead one left open.
+    run: String,
+}
+
+/// Has no routes without settings, but still closes what an earlier run left open.
+pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>, keyring: Arc<Keyring>) -> Router {
+    let run = format!("{:016x}", fastrand::u64(..));
+    tokio::spawn(pipe::close_orphans(app.store.clone(), run.clone()));
+    let Some(settings) = settings else { return Router::new() };
+    let upstreams = Arc::new(Semaphore::new(settings.max_upstreams));
+    let proxy = Arc::new(Proxy { app, settings, outbound, keyring, upstreams, run });
+    let paths = [PROXY_PATH.into(), format!("{PROXY_PATH}/"), format!("{PROXY_PATH}/{{*id}}")];
+    paths.iter().fold(Router::new(), |router, path| router.route(path, any(route))).with_state(proxy)
+}
+
+async fn route(State(proxy): State<Arc<Proxy>>, request: Request) -> Response {
+    let (head, mut upload) = Upload::of(request);
+    let answer = proxy.dispatch(&head, &mut upload).await;
+    upload.conclude(answer.map_err(|problem| problem.renamed(StatusCode::NOT_FOUND, "NOT_FOUND")))
+}
+
+impl Proxy {
+    async fn dispatch(&self, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
+        let caller = Caller::admit_by_parameter(&self.app, request, Some("secret")).await?;
+        let query = request.uri.query().unwrap_or_default();
+        let Some(id) = target::below(PROXY_PATH, request.uri.path()).filter(|id| !id.is_empty()) else {
+            if request.method != Method::POST {
+                return Err(Problem::wrong_method(HeaderValue::from_static("POST, OPTIONS")));
+            }
+            caller.may_proxy()?;
+            return Box::pin(self.forward(request, upload)).await;
+        };
+        // No other spelling of an id can have been signed, and none names a stream.
+        let name = Name::stored(&format!("{PREFIX}{id}"));
+        match request.method {
+            Method::GET => {
+                let until = self.may_read(&caller, id, query).await?;
+                read::get(&self.app, Audience { is_public: false, until }, &Labels, &name, request).await
+            }
+            Method::HEAD => {
+                caller.may_proxy()?;
+                read::head(&self.app, &Labels, &name).await
+            }
+            Method::PATCH => {
+                self.check_signature(id, query).await?;
+                if target::parameter(query, "action")?.as_deref() != Some("abort") {
+                    return Err(Problem::bad_request(
+                        "INVALID_ACTION",
+                        "PATCH needs action=abort, which is the only action",
+                    ));
+                }
+                pipe::abort(&self.app.store, &name).await?;
+                Ok(respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new()))
+            }
+            Method::DELETE => {
+                caller.may_proxy()?;
+                match self.app.store.delete(&name).await {
+                    Ok(()) | Err(Error::Refused(Refusal::NotFound)) => {
+                        Ok(respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new()))
+                    }
+                    Err(error) => Err(error.into()),
+                }
+            }
+            _ => Err(Problem::wrong_method(HeaderValue::from_static("GET, HEAD, PATCH, DELETE, OPTIONS"))),
+        }
+    }
+
+    /// Until when. A service can read with a URL that has expired.
+    async fn may_read(&self, caller: &Caller<'_>, id: &str, query: &str) -> Result<Option<Timestamp>, Problem> {
+        match self.check_signature(id, query).await {
+            Ok(expiry) => Ok(Some(expiry)),
+            Err(_) if caller.has_token() => caller.may_proxy(),
+            Err(problem) => Err(problem),
+        }
+    }
+}

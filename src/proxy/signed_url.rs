@@ -1,0 +1,45 @@
+//! URLs that let their holder read and abort one stream, until a time.
+
+use axum::http::StatusCode;
+
+use super::Proxy;
+use crate::http::{PROXY_PATH, Problem, target};
+use crate::protocol::Timestamp;
+
+/// The time comes first and has no slash, so no other id and time spell the same claim.
+fn claim(id: &str, expires: u64) -> String {
+    format!("proxy/{expires}/{id}")
+}
+
+impl Proxy {
+    pub(super) async fn signed_path(&self, id: &str) -> Result<String, Problem> {
+        let expires = (self.app.store.now().0 + self.settings.url_lifetime.as_millis() as u64).div_ceil(1000);
+        let signature = self.keyring.keys().await?.seal(&claim(id, expires));
+        Ok(format!("{PROXY_PATH}/{id}?expires={expires}&signature={signature}"))
+    }
+
+    /// Returns when the URL expires.
+    pub(super) async fn check_signature(&self, id: &str, query: &str) -> Result<Timestamp, Problem> {
+        let refuse = |code, message| Problem::new(StatusCode::UNAUTHORIZED, code, message);
+        let (Some(expires), Some(signature)) =
+            (target::parameter(query, "expires")?, target::parameter(query, "signature")?)
+        else {
+            return Err(refuse(
+                "MISSING_SIGNATURE",
+                "the URL lacks expires or signature; use the whole Location that the proxy gave",
+            ));
+        };
+        let keys = self.keyring.keys().await?;
+        match expires.parse().ok().filter(|&expires| keys.has_sealed(&claim(id, expires), &signature)) {
+            None => Err(refuse(
+                "SIGNATURE_INVALID",
+                "the signature does not match; use the Location that the proxy gave, unchanged",
+            )),
+            Some(expires) => {
+                Some(Timestamp(0).plus_seconds(expires)).filter(|&expiry| expiry > self.app.store.now()).ok_or_else(
+                    || refuse("SIGNATURE_EXPIRED", "the URL has expired; only a service can still read the stream"),
+                )
+            }
+        }
+    }
+}

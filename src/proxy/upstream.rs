@@ -1,0 +1,180 @@
+//! Making the upstream request, and answering the client as soon as the response begins.
+
+use axum::body::Body;
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::response::Response;
+use reqwest::Url;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout_at};
+
+use super::outcome::CONTENT_TYPE;
+use super::pipe::{self, Pipe};
+use super::{PREFIX, Proxy, allowlist};
+use crate::http::page::respond;
+use crate::http::{Problem, Upload, headers};
+use crate::outbound::{self, Failure, random_id};
+use crate::protocol::{Attributes, CreateRequest, Expiry, Name, TtlMode};
+
+const URL: HeaderName = HeaderName::from_static("upstream-url");
+const METHOD: HeaderName = HeaderName::from_static("upstream-method");
+const AUTHORIZATION: HeaderName = HeaderName::from_static("upstream-authorization");
+const STATUS: HeaderName = HeaderName::from_static("upstream-status");
+
+const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
+/// These concern the client's connection, or this server.
+const WITHHELD: [&str; 16] = [
+    "authorization",
+    "connection",
+    "content-length",
+    "expect",
+    "host",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authorization",
+    "te",
+    "trailer",
+    "trailers",
+    "transfer-encoding",
+    "upgrade",
+    "upstream-authorization",
+    "upstream-method",
+    "upstream-url",
+];
+const MAX_ERROR_BYTES: usize = 64 << 10;
+const MAX_CONTENT_TYPE_BYTES: usize = 1024;
+const UNKNOWN_TYPE: &str = "application/octet-stream";
+
+impl Proxy {
+    pub(super) async fn forward(&self, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
+        let mut outgoing = outgoing(&request.headers)?;
+        let reach = allowlist::reach(&self.settings.allowed, outgoing.url());
+        let reach = reach.ok_or_else(|| not_allowed(&"it matches no --proxy-allow pattern"))?;
+        let body = upload.read_as_sent(&self.app).await?;
+        if !body.is_empty() {
+            *outgoing.body_mut() = Some(body.into());
+        } else if !matches!(*outgoing.method(), Method::GET | Method::DELETE) {
+            outgoing.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
+        }
+        let place = self.upstreams.clone().try_acquire_owned().map_err(|_| {
+            Problem::unavailable("TOO_MANY_UPSTREAMS", "the server is at its --proxy-max-upstreams; try again")
+        })?;
+        // Signed first, so that a store that cannot be written wastes no request.
+        let id = random_id()?;
+        let location = self.app.settings.front.url(request, &self.signed_path(&id).await?);
+
+        let deadline = Instant::now() + self.settings.header_timeout;
+        let response = match timeout_at(deadline, self.outbound.send(outgoing, reach)).await {
+            Ok(Ok(response)) => response,
+            Ok(Err(Failure::Forbidden(cause))) => {
+                return Err(not_allowed(&format!("{cause}, which a pattern must name without a star")));
+            }
+            Ok(Err(Failure::Unreachable(cause))) => {
+                return Err(unusable(&format!("the upstream did not answer: {cause}")));
+            }
+            Err(_) => {
+                let message = "the upstream sent no headers within --proxy-header-timeout";
+                return Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "UPSTREAM_TIMEOUT", message));
+            }
+        };
+        let is_encoded = headers::list(response.headers(), &header::CONTENT_ENCODING)
+            .any(|coding| !coding.eq_ignore_ascii_case("identity"));
+        match response.status() {
+            status if status.is_redirection() => Err(Problem::bad_request(
+                "REDIRECT_NOT_ALLOWED",
+                "the upstream redirects, and the proxy does not follow; send the final URL",
+            )),
+            status if !status.is_success() => Ok(pass_error_on(response, deadline).await),
+            _ if is_encoded => Err(unusable(
+                "the upstream's Content-Encoding is not one of gzip, deflate, br and zstd; send Accept-Encoding: identity",
+            )),
+            _ => self.keep(response, &id, &location, place).await,
+        }
+    }
+
+    async fn keep(
+        &self,
+        response: reqwest::Response,
+        id: &str,
+        location: &str,
+        place: OwnedSemaphorePermit,
+    ) -> Result<Response, Problem> {
+        let (store, name, content_type) =
+            (&self.app.store, Name::stored(&format!("{PREFIX}{id}")), content_type(&response));
+        let attributes = Attributes::from([
+            (CONTENT_TYPE.as_str().into(), content_type.into()),
+            (pipe::RUN.into(), self.run.as_str().into()),
+        ]);
+        let expiry = Expiry::Ttl { seconds: self.settings.stream_ttl.as_secs().max(1), mode: TtlMode::Fixed };
+        let sent = HeaderMap::from_iter([
+            (header::LOCATION, headers::value(location)),
+            (CONTENT_TYPE, headers::value(content_type)),
+        ]);
+        store.create(&name, CreateRequest { expiry: Some(expiry), attributes, ..CreateRequest::default() }).await?;
+        let pipe = Pipe::new(response, store.open(&name).await?, &self.settings, place);
+        tokio::spawn(pipe.run(store.clone(), name));
+        Ok(respond(StatusCode::CREATED, sent, Body::empty()))
+    }
+}
+
+fn outgoing(sent: &HeaderMap) -> Result<reqwest::Request, Problem> {
+    let required = |name: &HeaderName, code| {
+        let value = headers::single(sent, name)?.filter(|value| !value.is_empty());
+        headers::text(name, value.ok_or_else(|| Problem::bad_request(code, format!("the {name} header is missing")))?)
+    };
+    let (url, method) = (required(&URL, "MISSING_UPSTREAM_URL")?, required(&METHOD, "MISSING_UPSTREAM_METHOD")?);
+    let method = METHODS.into_iter().find(|known| known.as_str().eq_ignore_ascii_case(method));
+    let method = method.ok_or_else(|| {
+        Problem::bad_request("INVALID_UPSTREAM_METHOD", "Upstream-Method must be GET, POST, PUT, PATCH or DELETE")
+    })?;
+    let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = url.ok_or_else(|| {
+        Problem::bad_request("INVALID_UPSTREAM_URL", "Upstream-URL must be a whole http or https URL")
+    })?;
+
+    let mut outgoing = reqwest::Request::new(method, url);
+    let is_withheld = |name: &str| {
+        WITHHELD.contains(&name) || headers::list(sent, &header::CONNECTION).any(|own| own.eq_ignore_ascii_case(name))
+    };
+    for (name, value) in sent.iter().filter(|(name, _)| !is_withheld(name.as_str())) {
+        outgoing.headers_mut().append(name, value.clone());
+    }
+    if let Some(credentials) = headers::single(sent, &AUTHORIZATION)? {
+        let mut credentials = headers::value(credentials);
+        credentials.set_sensitive(true);
+        outgoing.headers_mut().insert(header::AUTHORIZATION, credentials);
+    }
+    Ok(outgoing)
+}
+
+fn content_type(response: &reqwest::Response) -> &str {
+    let given = response.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    given.filter(|text| (1..=MAX_CONTENT_TYPE_BYTES).contains(&text.len())).unwrap_or(UNKNOWN_TYPE)
+}
+
+/// The status is worth more than the body, which is left out if it does not come in time.
+async fn pass_error_on(mut response: reqwest::Response, deadline: Instant) -> Response {
+    let content_type = headers::value(content_type(&response));
+    let mut sent = HeaderMap::from_iter([
+        (STATUS, response.status().as_u16().into()),
+        (CONTENT_TYPE, content_type.clone()),
+        (header::CONTENT_TYPE, content_type),
+    ]);
+    sent.extend(response.headers().get(header::RETRY_AFTER).map(|pause| (header::RETRY_AFTER, pause.clone())));
+    let body = timeout_at(deadline, outbound::read_at_most(&mut response, MAX_ERROR_BYTES)).await;
+    respond(
+        StatusCode::BAD_GATEWAY,
+        sent,
+        body.ok().and_then(Result::ok).map_or_else(Body::empty, |(body, _)| body.into()),
+    )
+}
+
+fn not_allowed(cause: &dyn std::fmt::Display) -> Problem {
+    Problem::new(StatusCode::FORBIDDEN, "UPSTREAM_NOT_ALLOWED", format!("the Upstream-URL is not allowed: {cause}"))
+}
+
+/// The authors' client fails on a 502 that lacks these headers.
+fn unusable(message: &str) -> Problem {
+    let problem = Problem::new(StatusCode::BAD_GATEWAY, "UPSTREAM_ERROR", message);
+    problem.with(STATUS, 502).with(CONTENT_TYPE, HeaderValue::from_static("application/json"))
+}

@@ -1,0 +1,98 @@
+//! The task of one subscription: issues a wake when there is work, delivers it, and ends leases.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::json;
+use tokio::time::sleep;
+
+use super::Service;
+use super::spec::Delivery;
+use super::state::{Phase, State};
+use super::subscription::Subscription;
+use crate::http::Problem;
+use crate::outbound::random_id;
+use crate::protocol::{AppendRequest, ContentType, Name, Timestamp};
+
+/// How long a busy subscription leaves its inbox unread.
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const FAILURE_PAUSE: Duration = Duration::from_secs(5);
+
+enum Next {
+    AwaitNews,
+    Wait(Duration),
+    Deliver,
+}
+
+impl Service {
+    pub(super) async fn drive(self: Arc<Self>, subscription: Arc<Subscription>) {
+        while !self.app.store.is_ending_live_reads() {
+            // Boxed, so that an idle subscription takes little memory.
+            match Box::pin(self.step(&subscription)).await {
+                Ok(Next::AwaitNews) => tokio::select! {
+                    () = subscription.inbox.has_news.notified() => {}
+                    () = subscription.was_used.notified() => {}
+                },
+                Ok(Next::Wait(pause)) => {
+                    tokio::time::timeout(pause, subscription.was_used.notified()).await.unwrap_or_default()
+                }
+                Ok(Next::Deliver) => {}
+                Err(problem) => {
+                    tracing::error!("the subscription {:?} is held up: {problem}", subscription.id);
+                    sleep(FAILURE_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    async fn step(&self, subscription: &Subscription) -> Result<Next, Problem> {
+        let next = subscription.update(|state| plan(state, self.app.store.now())).await?;
+        match (&next, &subscription.origin.spec.delivery) {
+            (Next::Deliver, Delivery::Webhook(url)) => self.call_webhook(subscription, url).await?,
+            (Next::Deliver, Delivery::PullWake(wake_stream)) => self.announce(subscription, wake_stream).await?,
+            _ => {}
+        }
+        Ok(next)
+    }
+
+    /// A crash between the event and the record of it repeats the event, and never loses it.
+    async fn announce(&self, subscription: &Subscription, wake_stream: &Name) -> Result<(), Problem> {
+        let (mut turn, store) = (subscription.turn().await?, &self.app.store);
+        let State { wake, pending, .. } = &mut turn.state;
+        if let (&Phase::Waking { failures, .. }, Some(stream)) = (&wake.phase, pending.keys().next()) {
+            let event = json!({ "type": "wake", "subscription_id": subscription.id, "stream": stream, "generation": wake.generation, "ts": store.now() });
+            let request = AppendRequest {
+                content_type: Some(ContentType::json()),
+                body: event.to_string().into(),
+                ..AppendRequest::default()
+            };
+            match store.append(wake_stream, request).await {
+                Ok(_) => wake.phase = Phase::Announced,
+                Err(error) => {
+                    tracing::warn!("the subscription {:?} cannot write to {wake_stream}: {error}", subscription.id);
+                    wake.back_off(failures, store.now(), fastrand::f64());
+                }
+            }
+        }
+        Ok(turn.commit().await?)
+    }
+}
+
+fn plan(state: &mut State, now: Timestamp) -> Result<Next, Problem> {
+    let wait_until = |time| Next::Wait(Duration::from_millis(now.millis_until(time)).min(LONGEST_PAUSE));
+    Ok(match state.wake.phase {
+        Phase::Leased { expires_at, .. } => wait_until(expires_at),
+        // The streams that a wake was for may have been deleted or unlinked since.
+        _ if state.pending.is_empty() => {
+            state.wake.phase = Phase::Idle;
+            Next::AwaitNews
+        }
+        Phase::Idle => {
+            state.wake.issue(random_id()?, now);
+            Next::Deliver
+        }
+        Phase::Waking { next_attempt_at, .. } if next_attempt_at > now => wait_until(next_attempt_at),
+        Phase::Waking { .. } => Next::Deliver,
+        Phase::Announced => Next::Wait(LONGEST_PAUSE),
+    })
+}

@@ -1,0 +1,192 @@
+//! The subscriptions that exist, and which of them a change to a stream concerns.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, OnceCell};
+use tokio::task::AbortHandle;
+
+use super::Service;
+use super::failure::{conflict, not_found};
+use super::journal::{self, Journal, Origin};
+use super::patterns::{Patterns, Step};
+use super::subscription::Subscription;
+use crate::http::Problem;
+use crate::protocol::{Name, Refusal};
+use crate::store::{Error, Store};
+
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+/// The streams that have changed since a subscription last looked.
+#[derive(Default)]
+pub struct Inbox {
+    pub names: Mutex<BTreeSet<Name>>,
+    pub has_news: Notify,
+}
+
+impl PartialEq for Inbox {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+#[derive(Default)]
+pub struct Watches {
+    patterns: RwLock<Patterns<Arc<Inbox>>>,
+    has_any: AtomicBool,
+}
+
+impl Watches {
+    fn report(&self, name: &Name) {
+        if !self.has_any.load(SeqCst) || name.is_reserved() {
+            return;
+        }
+        for inbox in self.patterns.read().matching(name.as_str()) {
+            let mut names = inbox.names.lock();
+            if names.insert(name.clone()) && names.len() == 1 {
+                inbox.has_news.notify_one();
+            }
+        }
+    }
+
+    pub fn set<'a>(&self, steps: impl Iterator<Item = Step<'a>>, inbox: &Arc<Inbox>, is_on: bool) {
+        let mut patterns = self.patterns.write();
+        if is_on {
+            patterns.insert(steps, inbox.clone())
+        } else {
+            patterns.remove(steps, inbox)
+        }
+        self.has_any.store(!patterns.is_empty(), SeqCst);
+    }
+}
+
+pub struct Registry {
+    pub watches: Arc<Watches>,
+    /// Each with its driver.
+    running: Mutex<HashMap<String, (Arc<Subscription>, AbortHandle)>>,
+    restored: OnceCell<()>,
+    /// Held while an id is created or deleted. Ids share these few, by their hashes.
+    turns: [tokio::sync::Mutex<()>; 32],
+}
+
+impl Registry {
+    pub fn observing(store: &Store) -> Self {
+        let watches = Arc::new(Watches::default());
+        let observer = watches.clone();
+        store.observe(Box::new(move |name| observer.report(name)));
+        Self { watches, running: Mutex::default(), restored: OnceCell::new(), turns: Default::default() }
+    }
+
+    fn get(&self, id: &str) -> Option<Arc<Subscription>> {
+        self.running.lock().get(id).map(|(subscription, _)| subscription.clone())
+    }
+
+    fn turn(&self, id: &str) -> &tokio::sync::Mutex<()> {
+        &self.turns[crc32fast::hash(id.as_bytes()) as usize % self.turns.len()]
+    }
+}
+
+impl Service {
+    pub(super) async fn restore_at_last(self: Arc<Self>) {
+        while let Err(error) = self.restore().await {
+            tracing::error!("subscriptions could not be restored, which will be tried again: {error}");
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// One that cannot be read does not keep the others from running.
+    async fn restore(self: &Arc<Self>) -> Result<(), Error> {
+        let restore = async || {
+            let mut listing = self.app.store.list(journal::PREFIX);
+            while let Some(page) = listing.next_page().await? {
+                for id in page.iter().filter_map(|stream| stream.name.as_str().strip_prefix(journal::PREFIX)) {
+                    if let Err(error) = self.running_or_stored(id).await {
+                        tracing::error!("the subscription {id:?} is not running: {error}");
+                    }
+                }
+            }
+            Ok(())
+        };
+        self.registry.restored.get_or_try_init(restore).await.copied()
+    }
+
+    async fn running_or_stored(self: &Arc<Self>, id: &str) -> Result<Option<Arc<Subscription>>, Error> {
+        match self.registry.get(id) {
+            Some(running) => Ok(Some(running)),
+            None => self.load(id, &self.registry.turn(id).lock().await).await,
+        }
+    }
+
+    async fn load(
+        self: &Arc<Self>,
+        id: &str,
+        _turn: &tokio::sync::MutexGuard<'_, ()>,
+    ) -> Result<Option<Arc<Subscription>>, Error> {
+        if let Some(running) = self.registry.get(id) {
+            return Ok(Some(running));
+        }
+        let origin = match Journal::load(&self.app.store, id).await {
+            Err(Error::Refused(Refusal::NotFound)) => return Ok(None),
+            loaded => loaded?.1,
+        };
+        let subscription =
+            Arc::new(Subscription::new(id, origin, self.app.store.clone(), self.registry.watches.clone()));
+        let driver = tokio::spawn(self.clone().drive(subscription.clone())).abort_handle();
+        self.registry.running.lock().insert(id.into(), (subscription.clone(), driver));
+        Ok(Some(subscription))
+    }
+
+    pub(super) async fn find(self: &Arc<Self>, id: &str) -> Result<Arc<Subscription>, Problem> {
+        self.running_or_stored(id).await?.ok_or_else(not_found)
+    }
+
+    /// Also says whether it is new.
+    pub(super) async fn create(
+        self: &Arc<Self>,
+        id: &str,
+        origin: Origin,
+    ) -> Result<(Arc<Subscription>, bool), Problem> {
+        self.restore().await?;
+        let turn = self.registry.turn(id).lock().await;
+        if let Some(existing) = self.load(id, &turn).await? {
+            let taken = || {
+                conflict(
+                    "SUBSCRIPTION_ALREADY_EXISTS",
+                    "a different subscription has this id; use another, or delete it first",
+                )
+            };
+            return if existing.origin.spec == origin.spec { Ok((existing, false)) } else { Err(taken()) };
+        }
+        if self.registry.running.lock().len() >= self.settings.max_subscriptions {
+            let message = "the server is at its --max-subscriptions; delete some, or cover more streams with each";
+            return Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "TOO_MANY_SUBSCRIPTIONS", message));
+        }
+        let store = &self.app.store;
+        let state = Subscription::new(id, origin.clone(), store.clone(), Arc::default()).first_state().await?;
+        Journal::create(store, id, &origin, &state).await?;
+        Ok((self.load(id, &turn).await?.ok_or_else(not_found)?, true))
+    }
+
+    /// Only the subscription that the caller has been checked against goes, and no later one of its id.
+    pub(super) async fn delete(&self, id: &str, checked: Option<&Arc<Subscription>>) -> Result<(), Problem> {
+        let _turn = self.registry.turn(id).lock().await;
+        if self.registry.get(id).map(|running| Arc::as_ptr(&running)) != checked.map(Arc::as_ptr) {
+            return Ok(());
+        }
+        let held = match checked {
+            Some(subscription) => Some(subscription.hold().await),
+            None => None,
+        };
+        match self.app.store.delete(&journal::stream_of(id)).await {
+            Ok(()) | Err(Error::Refused(Refusal::NotFound)) => {}
+            Err(error) => return Err(error.into()),
+        }
+        held.into_iter().for_each(|mut held| held.end());
+        self.registry.running.lock().remove(id).into_iter().for_each(|(_, driver)| driver.abort());
+        Ok(())
+    }
+}

@@ -1,0 +1,303 @@
+//! The routes under `__ds/`, and who may use them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::response::Response;
+use axum::routing::any;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::Service;
+use super::failure::{invalid, not_found};
+use super::journal::Origin;
+use super::spec::{self, Delivery, MAX_EXPLICIT_STREAMS, Spec, SpecRequest};
+use super::state::Phase;
+use super::subscription::Subscription;
+use crate::access::Permission;
+use crate::http::page::{respond, respond_without_body};
+use crate::http::{Caller, Problem, Upload, headers, target};
+use crate::protocol::{ContentType, Name, json};
+
+const MAX_BODY_BYTES: usize = 4 << 20;
+const MAX_ID_BYTES: usize = 256;
+const MAX_SHOWN_LINKS: usize = 10_000;
+const ESCAPED_IN_IDS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+pub fn router(service: Arc<Service>) -> Router {
+    let root = &service.app.settings.root;
+    let router = Router::new().route(&format!("{root}/__ds/jwks.json"), any(route));
+    router.route(&format!("{root}/__ds/subscriptions/{{*rest}}"), any(route)).with_state(service)
+}
+
+/// In a task of its own, so that a client that leaves cannot stop a change halfway.
+async fn route(State(service): State<Arc<Service>>, request: Request) -> Response {
+    let (head, mut upload) = Upload::of(request);
+    let work = tokio::spawn(async move {
+        let answer = service.dispatch(&head, &mut upload).await;
+        upload.conclude(answer.map_err(Problem::nested))
+    });
+    work.await.unwrap_or_else(|_| respond_without_body(StatusCode::INTERNAL_SERVER_ERROR, HeaderMap::new()))
+}
+
+#[derive(Deserialize)]
+struct Links {
+    streams: Vec<String>,
+}
+
+impl Service {
+    pub(super) fn path_of(&self, id: &str) -> String {
+        format!("{}/__ds/subscriptions/{}", self.app.settings.root, utf8_percent_encode(id, ESCAPED_IN_IDS))
+    }
+
+    async fn dispatch(self: &Arc<Self>, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
+        let caller = Caller::admit(&self.app, request).await?;
+        let path = target::below(&self.app.settings.root, request.uri.path()).unwrap_or_default();
+        let Some(rest) = path.strip_prefix("__ds/subscriptions/") else { return self.public_keys(request).await };
+        let (id, action) = rest.split_once('/').unwrap_or((rest, ""));
+        let id = target::decode(id).ok().filter(|id| !id.as_str().contains('/') && id.as_str().len() <= MAX_ID_BYTES);
+        let id = id.ok_or_else(|| invalid(format!("an id is one segment of at most {MAX_ID_BYTES} bytes")))?;
+        let (id, unlinked) = (id.as_str(), action.strip_prefix("streams/"));
+
+        let methods = match action {
+            "" => "GET, HEAD, PUT, DELETE",
+            "streams" | "claim" | "callback" | "ack" | "release" => "POST",
+            _ if unlinked.is_some() => "DELETE",
+            _ => return Err(Problem::new(StatusCode::NOT_FOUND, "UNKNOWN_PATH", "a subscription has no such route")),
+        };
+        if !methods.split(", ").any(|method| method == request.method) {
+            return Err(Problem::wrong_method(HeaderValue::from_static(methods)));
+        }
+        if matches!(action, "callback" | "ack" | "release") {
+            let proof = self.check_wake_token(id, request).await?;
+            let (report, subscription) = (self.body(request, upload).await?, self.find(id).await?);
+            let answer = match action {
+                "release" => self.release(&subscription, &proof, report).await.map(|()| no_content()),
+                _ => {
+                    self.acknowledge(&subscription, &proof, report).await.map(|answer| in_json(StatusCode::OK, &answer))
+                }
+            };
+            subscription.was_used.notify_one();
+            return answer;
+        }
+        caller.authenticate()?;
+        match (&request.method, action) {
+            (&Method::PUT, _) => self.put(&caller, id, request, self.body(request, upload).await?).await,
+            (&Method::DELETE, "") => self.remove(&caller, id).await,
+            _ => {
+                let subscription = self.find(id).await?;
+                let answer = self.use_existing(&caller, &subscription, action, request, upload).await;
+                subscription.was_used.notify_one();
+                answer
+            }
+        }
+    }
+
+    async fn use_existing(
+        &self,
+        caller: &Caller<'_>,
+        subscription: &Subscription,
+        action: &str,
+        request: &Parts,
+        upload: &mut Upload,
+    ) -> Result<Response, Problem> {
+        if action == "claim" {
+            // Whoever may read the streams can work on them.
+            if may(caller, Permission::Read, subscription).await.is_err() {
+                may(caller, Permission::Admin, subscription).await?;
+            }
+            return Ok(in_json(StatusCode::OK, &self.claim(subscription, self.body(request, upload).await?).await?));
+        }
+        may(caller, Permission::Admin, subscription).await?;
+        match action.strip_prefix("streams") {
+            None => return Ok(in_json(StatusCode::OK, &self.describe(subscription, request).await?)),
+            Some("") => {
+                let Links { streams } = self.body(request, upload).await?;
+                self.link(caller, subscription, spec::stream_names(&streams, &self.app.settings.root)?).await?;
+            }
+            Some(path) => {
+                let name = target::decode(path.trim_start_matches('/'))?;
+                let mut turn = subscription.turn().await?;
+                turn.unlink(&name);
+                turn.commit().await?;
+            }
+        }
+        Ok(no_content())
+    }
+
+    async fn put(
+        self: &Arc<Self>,
+        caller: &Caller<'_>,
+        id: &str,
+        request: &Parts,
+        asked: SpecRequest,
+    ) -> Result<Response, Problem> {
+        let mut spec = asked.normalise(&self.app.settings.root)?;
+        let is_strictly_below = may_cover(caller, Permission::Admin, &spec, spec.streams.iter())?;
+        match &mut spec.delivery {
+            Delivery::PullWake(name) => {
+                caller.may(Permission::Admin, name).or_else(|_| caller.may(Permission::Write, name))?
+            }
+            Delivery::Webhook(url) => {
+                let reject =
+                    |cause| Problem::bad_request("WEBHOOK_URL_REJECTED", format!("webhook.url is refused: {cause}"));
+                *url = self.webhook_target(url).map_err(reject)?.0.into();
+            }
+        }
+        let origin = Origin {
+            spec,
+            created_at: self.app.store.now(),
+            base_url: self.app.settings.front.url(request, ""),
+            is_strictly_below,
+        };
+        let (subscription, is_new) = self.create(id, origin).await?;
+        may(caller, Permission::Admin, &subscription).await?;
+        Ok(in_json(
+            if is_new { StatusCode::CREATED } else { StatusCode::OK },
+            &self.describe(&subscription, request).await?,
+        ))
+    }
+
+    async fn remove(self: &Arc<Self>, caller: &Caller<'_>, id: &str) -> Result<Response, Problem> {
+        let found = self.find(id).await;
+        // Whoever may do anything can also delete one whose state is damaged.
+        if caller.may_administer_the_server().is_err() {
+            match found {
+                Ok(ref subscription) => may(caller, Permission::Admin, subscription).await?,
+                Err(problem) if problem.status() == not_found().status() => return Ok(no_content()),
+                Err(problem) => return Err(problem),
+            }
+        }
+        self.delete(id, found.as_ref().ok()).await?;
+        Ok(no_content())
+    }
+
+    async fn link(
+        &self,
+        caller: &Caller<'_>,
+        subscription: &Subscription,
+        names: BTreeSet<Name>,
+    ) -> Result<(), Problem> {
+        if names.is_empty() {
+            return Err(invalid("streams must name at least one stream"));
+        }
+        names.iter().try_for_each(|name| caller.may(Permission::Admin, name))?;
+        subscription.origin.spec.check_linkable(&names)?;
+        let mut turn = subscription.turn().await?;
+        let fits =
+            turn.state.explicit().filter(|name| !names.contains(name)).count() + names.len() <= MAX_EXPLICIT_STREAMS;
+        for name in names.iter().filter(|_| fits) {
+            turn.link(name).await?;
+        }
+        turn.commit().await?;
+        fits.then_some(()).ok_or_else(spec::too_many_streams)
+    }
+
+    async fn describe(&self, subscription: &Subscription, request: &Parts) -> Result<Value, Problem> {
+        let Origin { spec, created_at, .. } = &subscription.origin;
+        let (kind, webhook, wake_stream) = match &spec.delivery {
+            Delivery::PullWake(name) => ("pull-wake", Value::Null, Some(name)),
+            Delivery::Webhook(url) => {
+                let jwks_url =
+                    self.app.settings.front.url(request, &format!("{}/__ds/jwks.json", self.app.settings.root));
+                let signing =
+                    json!({ "alg": "ed25519", "kid": self.keyring.keys().await?.key_id(), "jwks_url": jwks_url });
+                ("webhook", json!({ "url": url, "signing": signing }), None)
+            }
+        };
+        subscription.update(|state| {
+            let has_failed = matches!(state.wake.phase, Phase::Waking { failures: 1.., .. });
+            Ok(json!({
+                "id": subscription.id,
+                "subscription_id": subscription.id,
+                "type": kind,
+                "pattern": spec.pattern,
+                "streams": state.links.iter().take(MAX_SHOWN_LINKS).map(|(name, link)| link.to_json(name)).collect::<Value>(),
+                "stream_count": state.links.len(),
+                "webhook": webhook,
+                "wake_stream": wake_stream,
+                "lease_ttl_ms": spec.lease_ttl_ms,
+                "created_at": headers::rfc3339(*created_at),
+                "status": if has_failed { "failed" } else { "active" },
+                "description": spec.description,
+            }))
+        }).await
+    }
+
+    async fn public_keys(&self, request: &Parts) -> Result<Response, Problem> {
+        if !matches!(request.method, Method::GET | Method::HEAD) {
+            return Err(Problem::wrong_method(HeaderValue::from_static("GET, HEAD")));
+        }
+        let keys = self.keyring.keys().await?;
+        let key = json!({ "kty": "OKP", "crv": "Ed25519", "kid": keys.key_id(), "use": "sig", "alg": "EdDSA", "x": keys.public_key() });
+        Ok(with_json(StatusCode::OK, &json!({ "keys": [key] }), "application/jwk-set+json", "public, max-age=300"))
+    }
+
+    async fn body<T: DeserializeOwned>(&self, request: &Parts, upload: &mut Upload) -> Result<T, Problem> {
+        let body = upload.read(&self.app, &request.headers).await?;
+        if body.len() > MAX_BODY_BYTES {
+            return Err(Problem::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "BODY_TOO_LARGE",
+                "a subscription's requests may have 4 MiB",
+            ));
+        }
+        let text = json::decode(&body, &ContentType::json()).map_err(invalid)?;
+        serde_json::from_str(&text).map_err(|error| invalid(format!("the body is not what this route takes: {error}")))
+    }
+}
+
+/// A scope's final `**` leaves out the stream before it, which a pattern's takes in, so that one counts by name.
+async fn may(caller: &Caller<'_>, permission: Permission, subscription: &Subscription) -> Result<(), Problem> {
+    let spec = &subscription.origin.spec;
+    let is_covered = subscription.update(|state| {
+        Ok(match may_cover(caller, permission, spec, state.explicit()) {
+            Ok(true) if !subscription.origin.is_strictly_below => {
+                state.links.keys().all(|name| caller.may(permission, name).is_ok())
+            }
+            outcome => outcome.is_ok(),
+        })
+    });
+    // The refusal must not say what the subscription covers.
+    let refusal =
+        || caller.too_narrow(format!("the token's {permission} scopes do not cover all of the subscription's streams"));
+    is_covered.await?.then_some(()).ok_or_else(refusal)
+}
+
+/// Says whether that holds only if a final `**` matches at least one segment, as it must in a scope.
+fn may_cover<'a>(
+    caller: &Caller<'_>,
+    permission: Permission,
+    spec: &Spec,
+    mut explicit: impl Iterator<Item = &'a Name>,
+) -> Result<bool, Problem> {
+    explicit.try_for_each(|name| caller.may(permission, name))?;
+    let Some(pattern) = spec.pattern.as_ref().map(Name::as_str) else { return Ok(false) };
+    match caller.may_on_pattern(permission, pattern) {
+        Err(_) if pattern.ends_with("**") => caller.may_on_pattern(permission, &format!("{pattern}/*")).map(|()| true),
+        outcome => outcome.map(|()| false),
+    }
+}
+
+fn in_json(status: StatusCode, body: &Value) -> Response {
+    with_json(status, body, "application/json", "no-store")
+}
+
+fn with_json(status: StatusCode, body: &Value, content_type: &'static str, caching: &'static str) -> Response {
+    let sent = [(header::CONTENT_TYPE, content_type), (header::CACHE_CONTROL, caching)];
+    respond(
+        status,
+        sent.into_iter().map(|(name, text)| (name, HeaderValue::from_static(text))).collect(),
+        format!("{body}\n").into(),
+    )
+}
+
+fn no_content() -> Response {
+    respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new())
+}

@@ -1,0 +1,214 @@
+//! A subscription's cursors and its wake, and the rules that move them. There is no I/O here.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::failure::{conflict, fenced};
+use crate::http::Problem;
+use crate::protocol::{Config, Name, Offset, StreamId, Timestamp, View};
+
+const FIRST_BACKOFF_MILLIS: u64 = 1000;
+const LAST_BACKOFF_MILLIS: u64 = 60_000;
+/// The most streams that one wake lists. The others get the next.
+const STREAMS_PER_WAKE: usize = 1000;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    pub is_explicit: bool,
+    /// The stream that had the name. It is zero while there is none.
+    pub stream: StreamId,
+    pub acked: Offset,
+}
+
+impl Link {
+    pub fn to_json(self, name: &Name) -> Value {
+        json!({ "path": name, "link_type": if self.is_explicit { "explicit" } else { "glob" }, "acked_offset": self.acked.to_string() })
+    }
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Phase {
+    #[default]
+    Idle,
+    /// A wake has been issued, and is still to be delivered.
+    Waking { failures: u32, next_attempt_at: Timestamp },
+    /// Its event is in the wake stream, and nobody has claimed it.
+    Announced,
+    /// A webhook has no holder's name.
+    Leased { holder: Option<String>, expires_at: Timestamp },
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wake {
+    pub generation: u64,
+    pub id: String,
+    pub phase: Phase,
+}
+
+impl Wake {
+    pub fn issue(&mut self, id: String, now: Timestamp) {
+        *self = Self {
+            generation: self.generation + 1,
+            id: format!("w_{id}"),
+            phase: Phase::Waking { failures: 0, next_attempt_at: now },
+        };
+    }
+
+    /// `jitter` is from 0 to 1, and moves the pause by up to a fifth either way.
+    pub fn back_off(&mut self, failures_before: u32, now: Timestamp, jitter: f64) {
+        let pause =
+            (FIRST_BACKOFF_MILLIS << failures_before.min(16)).min(LAST_BACKOFF_MILLIS) as f64 * (0.8 + 0.4 * jitter);
+        self.phase = Phase::Waking {
+            failures: failures_before.saturating_add(1),
+            next_attempt_at: Timestamp(now.0 + pause as u64),
+        };
+    }
+
+    pub fn lease(&mut self, holder: Option<String>, now: Timestamp, millis: u64) {
+        self.phase = Phase::Leased { holder, expires_at: Timestamp(now.0 + millis) };
+    }
+
+    pub fn expire(&mut self, now: Timestamp) {
+        if matches!(self.phase, Phase::Leased { expires_at, .. } if expires_at <= now) {
+            self.phase = Phase::Idle;
+        }
+    }
+
+    pub fn is(&self, generation: u64, id: &str) -> bool {
+        self.phase != Phase::Idle && self.generation == generation && self.id == id
+    }
+
+    pub fn fence(&self, generation: u64, id: &str) -> Result<(), Problem> {
+        if self.is(generation, id) { Ok(()) } else { Err(fenced()) }
+    }
+
+    pub fn holder(&self) -> Option<String> {
+        if let Phase::Leased { holder, .. } = &self.phase { holder.clone() } else { None }
+    }
+
+    pub fn check_unclaimed(&self) -> Result<(), Problem> {
+        let Some(holder) = self.holder() else { return Ok(()) };
+        let problem = conflict("ALREADY_CLAIMED", "another worker holds the lease; wait for the next wake");
+        Err(problem.with_field("current_holder", holder).with_field("generation", self.generation))
+    }
+}
+
+#[derive(Default)]
+pub struct State {
+    pub wake: Wake,
+    pub links: BTreeMap<Name, Link>,
+    /// The tails of the linked streams that have data beyond their cursors.
+    pub pending: BTreeMap<Name, Offset>,
+    /// The links that have changed since they were stored.
+    pub unsaved: BTreeSet<Name>,
+    /// Where the last wake's list was cut off, so that busy streams cannot crowd the others out.
+    listed_to: Option<Name>,
+}
+
+impl State {
+    pub fn set_link(&mut self, name: &Name, link: Option<Link>) {
+        let old = match link {
+            Some(link) => self.links.insert(name.clone(), link),
+            None => self.links.remove(name),
+        };
+        if old != link {
+            self.unsaved.insert(name.clone());
+        }
+        if link.is_none_or(|link| self.pending.get(name).is_some_and(|tail| tail.position <= link.acked.position)) {
+            self.pending.remove(name);
+        }
+    }
+
+    pub fn explicit(&self) -> impl Iterator<Item = &Name> {
+        self.links.iter().filter(|(_, link)| link.is_explicit).map(|(name, _)| name)
+    }
+
+    /// Links a stream at its tail, unless it is linked already.
+    pub fn link_at_tail(&mut self, name: &Name, stream: Option<(&Config, View)>, is_explicit: bool) {
+        let at_tail = stream.map_or_else(Link::default, |(config, view)| Link {
+            is_explicit,
+            stream: config.id,
+            acked: config.offset(view.tail),
+        });
+        let link = self.links.get(name).copied().unwrap_or(at_tail);
+        self.set_link(name, Some(Link { is_explicit: is_explicit || link.is_explicit, ..link }));
+    }
+
+    /// Takes in how a covered stream is now. One that is new to the subscription is read from its start.
+    pub fn observe(&mut self, name: &Name, stream: Option<(&Config, View)>) {
+        let known = self.links.get(name).copied().unwrap_or_default();
+        self.pending.remove(name);
+        let Some((config, view)) = stream else {
+            return self.set_link(name, known.is_explicit.then_some(Link { is_explicit: true, ..Link::default() }));
+        };
+        let position =
+            if known.stream == config.id { known.acked.position } else { config.own_start() }.max(view.earliest);
+        self.set_link(name, Some(Link { stream: config.id, acked: config.offset(position), ..known }));
+        if view.tail > position {
+            self.pending.insert(name.clone(), config.offset(view.tail));
+        }
+    }
+
+    /// A cursor never goes back, and never passes to another stream of the same name.
+    pub fn acknowledge(&mut self, name: &Name, stream: StreamId, offset: Offset) {
+        if let Some(link) =
+            self.links.get(name).filter(|link| link.stream == stream && link.acked.position < offset.position)
+        {
+            self.set_link(name, Some(Link { acked: offset, ..*link }));
+        }
+    }
+
+    /// The streams for a wake to list: those with pending data, and then others while there is room.
+    pub fn snapshot(&mut self) -> Snapshot {
+        let is_later = |name: &&Name| self.listed_to.as_ref().is_none_or(|last| *name > last);
+        let pending = self.pending.keys().filter(is_later).chain(self.pending.keys().filter(|name| !is_later(name)));
+        let names =
+            pending.chain(self.links.keys().filter(|name| !self.pending.contains_key(name))).take(STREAMS_PER_WAKE);
+        let entry = |name: &Name| Some((name.clone(), *self.links.get(name)?, self.pending.get(name).copied()));
+        let entries: Vec<_> = names.filter_map(entry).collect();
+        self.listed_to =
+            entries.last().filter(|_| self.pending.len() > STREAMS_PER_WAKE).map(|(name, ..)| name.clone());
+        Snapshot(entries)
+    }
+}
+
+/// Each stream's link, and its tail if that is beyond the cursor.
+pub struct Snapshot(Vec<(Name, Link, Option<Offset>)>);
+
+impl Snapshot {
+    pub fn to_json(&self) -> Value {
+        let describe = |(name, link, tail): &(Name, Link, Option<Offset>)| {
+            let mut entry = link.to_json(name);
+            (entry["tail_offset"], entry["has_pending"]) =
+                (tail.unwrap_or(link.acked).to_string().into(), tail.is_some().into());
+            entry
+        };
+        self.0.iter().map(describe).collect()
+    }
+
+    pub fn acknowledge_all(&self, state: &mut State) {
+        for (name, link, tail) in &self.0 {
+            state.acknowledge(name, link.stream, tail.unwrap_or(link.acked));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retries_double_from_a_second_to_a_minute_with_a_fifth_of_jitter() {
+        for (failures, jitter, millis) in
+            [(0, 0.5, 1000), (1, 0.0, 1600), (5, 0.5, 32_000), (6, 0.5, 60_000), (u32::MAX, 1.0, 72_000)]
+        {
+            let mut wake = Wake::default();
+            wake.back_off(failures, Timestamp(0), jitter);
+            assert!(
+                matches!(wake.phase, Phase::Waking { next_attempt_at, .. } if next_attempt_at.0.abs_diff(millis) <= 1)
+            );
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! One subscription at work: its state, kept in step with its streams and with its journal.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use tokio::sync::{Mutex, MutexGuard, Notify};
+
+use super::failure::not_found;
+use super::journal::{Journal, Origin};
+use super::patterns::{Patterns, Step};
+use super::registry::{Inbox, Watches};
+use super::state::{Link, State};
+use crate::http::Problem;
+use crate::protocol::{Config, Name, View};
+use crate::store::{Error, Listed, Store};
+
+pub struct Subscription {
+    pub id: String,
+    pub origin: Origin,
+    pub inbox: Arc<Inbox>,
+    /// Tells the driver that somebody else has had the state.
+    pub was_used: Notify,
+    store: Arc<Store>,
+    watches: Arc<Watches>,
+    pattern: Patterns<()>,
+    slot: Mutex<Slot>,
+}
+
+#[derive(Default)]
+pub struct Slot {
+    /// Taken out while it is worked on. If that fails or is cancelled, the next user loads it afresh.
+    loaded: Option<(Journal, State)>,
+    watched_names: BTreeSet<Name>,
+    is_deleted: bool,
+}
+
+impl Slot {
+    pub fn end(&mut self) {
+        (self.loaded, self.is_deleted) = (None, true);
+    }
+}
+
+/// The state, up to date and locked. Changes count only once they are committed.
+pub struct Turn<'a> {
+    pub state: State,
+    journal: Journal,
+    slot: MutexGuard<'a, Slot>,
+    subscription: &'a Subscription,
+}
+
+/// How a stream is, if it exists.
+pub async fn look(store: &Arc<Store>, name: &Name) -> Result<Option<(Config, View)>, Error> {
+    match store.open(name).await {
+        Ok(reader) => Ok(reader.view().live().ok().map(|view| (reader.config().clone(), view))),
+        Err(Error::Refused(_)) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+fn borrowed(stream: &Option<(Config, View)>) -> Option<(&Config, View)> {
+    stream.as_ref().map(|(config, view)| (config, *view))
+}
+
+fn steps(origin: &Origin) -> Option<impl Iterator<Item = Step<'_>>> {
+    Some(Step::of_pattern(origin.spec.pattern.as_ref()?.as_str()).chain(origin.is_strictly_below.then_some(Step::One)))
+}
+
+impl Subscription {
+    pub fn new(id: &str, origin: Origin, store: Arc<Store>, watches: Arc<Watches>) -> Self {
+        let (inbox, mut pattern) = (Arc::default(), Patterns::default());
+        steps(&origin).into_iter().for_each(|steps| pattern.insert(steps, ()));
+        steps(&origin).into_iter().for_each(|steps| watches.set(steps, &inbox, true));
+        Self { id: id.into(), origin, inbox, was_used: Notify::new(), store, watches, pattern, slot: Mutex::default() }
+    }
+
+    pub fn matches(&self, name: &Name) -> bool {
+        !name.is_reserved()
+            && !self.origin.spec.is_own_wake_stream(name)
+            && self.pattern.matching(name.as_str()).next().is_some()
+    }
+
+    /// Everything that exists already is linked at its tail.
+    pub async fn first_state(&self) -> Result<State, Error> {
+        let mut state = State::default();
+        self.each_match(|stream| state.link_at_tail(&stream.name, Some((&stream.config, stream.view)), false)).await?;
+        for name in &self.origin.spec.streams {
+            state.link_at_tail(name, borrowed(&look(&self.store, name).await?), true);
+        }
+        Ok(state)
+    }
+
+    async fn each_match(&self, mut visit: impl FnMut(&Listed)) -> Result<(), Error> {
+        let Some(pattern) = self.origin.spec.pattern.as_ref().map(Name::as_str) else { return Ok(()) };
+        let literal = pattern.split('*').next().unwrap_or_default();
+        let may_end_there =
+            literal.len() < pattern.len() && pattern[literal.len()..].split('/').all(|step| step == "**");
+        if let Some(name) =
+            literal.strip_suffix('/').map(Name::stored).filter(|name| may_end_there && self.matches(name))
+            && let Some((config, view)) = look(&self.store, &name).await?
+        {
+            visit(&Listed { name, config, view });
+        }
+        let mut listing = self.store.list(literal);
+        while let Some(page) = listing.next_page().await? {
+            page.iter().filter(|stream| self.matches(&stream.name)).for_each(&mut visit);
+        }
+        Ok(())
+    }
+
+    pub async fn hold(&self) -> MutexGuard<'_, Slot> {
+        self.slot.lock().await
+    }
+
+    /// Lets `work` see and change the state, and stores the result. `work` must refuse before it changes anything.
+    pub async fn update<T>(&self, work: impl FnOnce(&mut State) -> Result<T, Problem>) -> Result<T, Problem> {
+        let mut turn = self.turn().await?;
+        let outcome = work(&mut turn.state);
+        turn.commit().await?;
+        outcome
+    }
+
+    pub async fn turn(&self) -> Result<Turn<'_>, Problem> {
+        let mut slot = self.hold().await;
+        if slot.is_deleted {
+            return Err(not_found());
+        }
+        let is_fresh = slot.loaded.is_none();
+        let (journal, state) = match slot.loaded.take() {
+            Some(loaded) => loaded,
+            None => Journal::load(&self.store, &self.id).await.map(|(journal, _, state)| (journal, state))?,
+        };
+        let mut turn = Turn { state, journal, slot, subscription: self };
+        if is_fresh {
+            turn.compare_everything().await?;
+        }
+        let changed = std::mem::take(&mut *self.inbox.names.lock());
+        turn.compare(changed).await?;
+        turn.state.wake.expire(self.store.now());
+        Ok(turn)
+    }
+}
+
+impl Turn<'_> {
+    pub async fn commit(mut self) -> Result<(), Error> {
+        self.journal.save(&self.subscription.store, &self.subscription.origin, &mut self.state).await?;
+        self.slot.loaded = Some((self.journal, self.state));
+        Ok(())
+    }
+
+    /// Finds what happened while nobody was watching.
+    async fn compare_everything(&mut self) -> Result<(), Error> {
+        let explicit: Vec<Name> = self.state.explicit().cloned().collect();
+        explicit.iter().for_each(|name| self.watch(name, true));
+        let mut unseen: BTreeSet<Name> = self.state.links.keys().cloned().collect();
+        let observe = |stream: &Listed| {
+            unseen.remove(&stream.name);
+            self.state.observe(&stream.name, Some((&stream.config, stream.view)));
+        };
+        self.subscription.each_match(observe).await?;
+        self.compare(unseen).await
+    }
+
+    async fn compare(&mut self, names: BTreeSet<Name>) -> Result<(), Error> {
+        for name in names {
+            if self.state.links.contains_key(&name) || self.subscription.matches(&name) {
+                self.state.observe(&name, borrowed(&look(&self.subscription.store, &name).await?));
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn link(&mut self, name: &Name) -> Result<(), Error> {
+        self.watch(name, true);
+        self.state.link_at_tail(name, borrowed(&look(&self.subscription.store, name).await?), true);
+        Ok(())
+    }
+
+    /// The link stays, with its cursor, if the pattern covers the stream too.
+    pub fn unlink(&mut self, name: &Name) {
+        self.watch(name, false);
+        let link = self.state.links.get(name).filter(|link| link.stream.0 > 0 && self.subscription.matches(name));
+        self.state.set_link(name, link.map(|link| Link { is_explicit: false, ..*link }));
+    }
+
+    fn watch(&mut self, name: &Name, is_on: bool) {
+        let has_changed =
+            if is_on { self.slot.watched_names.insert(name.clone()) } else { self.slot.watched_names.remove(name) };
+        if has_changed {
+            self.subscription.watches.set(Step::of_name(name.as_str()), &self.subscription.inbox, is_on);
+        }
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        steps(&self.origin).into_iter().for_each(|steps| self.watches.set(steps, &self.inbox, false));
+        for name in &self.slot.get_mut().watched_names {
+            self.watches.set(Step::of_name(name.as_str()), &self.inbox, false);
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! What workers do with a wake: claim it, acknowledge what they have read, and release it.
+
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Service;
+use super::failure::{conflict, fenced, invalid};
+use super::spec::{Delivery, stream_name};
+use super::state::{Phase, Wake};
+use super::subscription::{Subscription, look};
+use crate::http::{Problem, headers};
+use crate::outbound::{Keys, random_id};
+use crate::protocol::{Name, Offset, Refusal, Start, StreamId};
+
+const MAX_WORKER_BYTES: usize = 256;
+
+#[derive(Deserialize)]
+pub struct Claim {
+    worker: String,
+}
+
+#[derive(Deserialize)]
+pub struct Report {
+    wake_id: String,
+    generation: u64,
+    acks: Option<Vec<Ack>>,
+    done: Option<bool>,
+}
+
+#[derive(Deserialize)]
+struct Ack {
+    stream: String,
+    offset: String,
+}
+
+/// The wake that a token is for, which may be over.
+pub struct Proof(String);
+
+fn claim_of(id: &str, wake: &str) -> String {
+    format!("wake/{wake}/{id}")
+}
+
+fn spell(generation: u64, wake_id: &str) -> String {
+    format!("{generation}.{wake_id}")
+}
+
+/// It needs no expiry, since it is worth nothing once its wake is over.
+pub fn token(keys: &Keys, id: &str, wake: &Wake) -> String {
+    let wake = spell(wake.generation, &wake.id);
+    format!("{wake}.{}", keys.seal(&claim_of(id, &wake)))
+}
+
+impl Service {
+    pub(super) async fn check_wake_token(&self, id: &str, request: &Parts) -> Result<Proof, Problem> {
+        let keys = self.keyring.keys().await?;
+        let token = headers::bearer(&request.headers)?.and_then(|token| str::from_utf8(token).ok()?.rsplit_once('.'));
+        match token.filter(|(wake, seal)| !wake.contains('/') && keys.has_sealed(&claim_of(id, wake), seal)) {
+            Some((wake, _)) => Ok(Proof(wake.into())),
+            None => {
+                let message = "send the token that came with the wake, as Authorization: Bearer TOKEN";
+                Err(Problem::new(StatusCode::UNAUTHORIZED, "TOKEN_INVALID", message)
+                    .with(header::WWW_AUTHENTICATE, headers::value("Bearer")))
+            }
+        }
+    }
+
+    pub(super) async fn claim(&self, subscription: &Subscription, Claim { worker }: Claim) -> Result<Value, Problem> {
+        let spec = &subscription.origin.spec;
+        if !matches!(spec.delivery, Delivery::PullWake(_)) {
+            return Err(invalid("only a pull-wake subscription can be claimed"));
+        }
+        if !(1..=MAX_WORKER_BYTES).contains(&worker.len()) {
+            return Err(invalid(format!("worker must be a name of 1 to {MAX_WORKER_BYTES} bytes")));
+        }
+        let keys = self.keyring.keys().await?;
+        subscription
+            .update(|state| {
+                state.wake.check_unclaimed()?;
+                if state.pending.is_empty() {
+                    return Err(conflict(
+                        "NO_PENDING_WORK",
+                        "everything has been acknowledged; wait for the next wake",
+                    ));
+                }
+                let now = self.app.store.now();
+                if state.wake.phase == Phase::Idle {
+                    state.wake.issue(random_id()?, now);
+                }
+                state.wake.lease(Some(worker), now, spec.lease_ttl_ms);
+                Ok(json!({
+                    "wake_id": state.wake.id,
+                    "generation": state.wake.generation,
+                    "token": token(keys, &subscription.id, &state.wake),
+                    "streams": state.snapshot().to_json(),
+                    "lease_ttl_ms": spec.lease_ttl_ms,
+                }))
+            })
+            .await
+    }
+
+    /// Applies all of the acks, or none.
+    pub(super) async fn acknowledge(
+        &self,
+        subscription: &Subscription,
+        proof: &Proof,
+        report: Report,
+    ) -> Result<Value, Problem> {
+        report.check_against(proof)?;
+        let mut turn = subscription.turn().await?;
+        let state = &mut turn.state;
+        let outcome = async {
+            state.wake.fence(report.generation, &report.wake_id)?;
+            let mut acks = Vec::new();
+            for ack in report.acks.iter().flatten() {
+                let name = stream_name(&ack.stream, &self.app.settings.root)?;
+                // A link can go at any moment. Looking no further also keeps other streams' existence secret.
+                if state.links.contains_key(&name) {
+                    acks.extend(self.resolve(&name, &ack.offset).await?.map(|resolved| (name, resolved)));
+                }
+            }
+            acks.into_iter().for_each(|(name, (stream, offset))| state.acknowledge(&name, stream, offset));
+            let is_done = report.done == Some(true);
+            if is_done {
+                state.wake.phase = Phase::Idle;
+            } else {
+                state.wake.lease(state.wake.holder(), self.app.store.now(), subscription.origin.spec.lease_ttl_ms);
+            }
+            Ok(json!({ "ok": true, "next_wake": is_done && !state.pending.is_empty() }))
+        };
+        let outcome = outcome.await;
+        turn.commit().await?;
+        outcome
+    }
+
+    /// None if the stream that the offset belongs to has gone.
+    async fn resolve(&self, name: &Name, offset: &str) -> Result<Option<(StreamId, Offset)>, Problem> {
+        let refuse = |cause: Refusal| Problem::bad_request("INVALID_OFFSET", format!("in the ack for {name}, {cause}"));
+        let start = match offset.parse().map_err(refuse)? {
+            Start::Now => {
+                return Err(refuse(Refusal::InvalidOffset("now could pass over what the worker has not seen")));
+            }
+            start => start,
+        };
+        let Some((config, view)) = look(&self.app.store, name).await? else { return Ok(None) };
+        match config.position(start, view) {
+            Ok(position) => Ok(Some((config.id, config.offset(position)))),
+            Err(Refusal::OffsetOfEarlierStream) => Ok(None),
+            Err(refusal) => Err(refuse(refusal)),
+        }
+    }
+
+    pub(super) async fn release(
+        &self,
+        subscription: &Subscription,
+        proof: &Proof,
+        report: Report,
+    ) -> Result<(), Problem> {
+        report.check_against(proof)?;
+        subscription
+            .update(|state| {
+                state.wake.fence(report.generation, &report.wake_id).map(|()| state.wake.phase = Phase::Idle)
+            })
+            .await
+    }
+}
+
+impl Report {
+    fn check_against(&self, Proof(wake): &Proof) -> Result<(), Problem> {
+        if *wake == spell(self.generation, &self.wake_id) { Ok(()) } else { Err(fenced()) }
+    }
+}
