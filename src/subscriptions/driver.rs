@@ -37,6 +37,7 @@ impl Service {
                     tokio::time::timeout(pause, subscription.was_used.notified()).await.unwrap_or_default()
                 }
                 Ok(Next::Deliver) => {}
+                Err(_) if self.app.store.is_ending_live_reads() => {}
                 Err(problem) => {
                     tracing::error!("the subscription {:?} is held up: {problem}", subscription.id);
                     sleep(FAILURE_PAUSE).await;

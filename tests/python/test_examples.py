@@ -11,7 +11,9 @@ def run(page, folder):
     script = documented("sh", page).replace("4437", str(free_port())).replace("8000", str(free_port()))
     path = f"{Path(os.environ['SERVER_BINARY']).parent}:{os.environ['PATH']}"
     command = ["bash", "-euc", f"trap 'kill $(jobs -p)' EXIT\n{script}"]
-    done = subprocess.run(command, cwd=folder, env={"PATH": path}, capture_output=True, text=True, timeout=PATIENCE)
+    done = subprocess.run(
+        command, check=False, cwd=folder, env={"PATH": path}, capture_output=True, text=True, timeout=PATIENCE
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
