@@ -105,7 +105,7 @@ impl Allowance {
             return Ok(());
         }
         let limit = ByteSize(self.max_size as u64);
-        let message = format!("the body is larger than the {limit} of --max-append; send it in several appends");
+        let message = format!("the body is larger than the {limit} of --max-append; send less at a time");
         Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "BODY_TOO_LARGE", message))
     }
 
@@ -145,10 +145,7 @@ async fn receive(body: &mut Body, allowance: &mut Allowance, pause: Duration) ->
 
 fn coding(headers: &HeaderMap) -> Result<Option<Coding>, Problem> {
     let is = |coding: &str, name: &str| coding.eq_ignore_ascii_case(name);
-    // hyper undoes `chunked` alone, and would pass a body in any other transfer coding on as it is.
-    let in_transfer = headers::list(headers, &header::TRANSFER_ENCODING).filter(|coding| !is(coding, "chunked"));
-    let mut codings =
-        headers::list(headers, &header::CONTENT_ENCODING).chain(in_transfer).filter(|coding| !is(coding, "identity"));
+    let mut codings = headers::codings(headers);
     match (codings.next(), codings.next()) {
         (None, _) => Ok(None),
         (Some(coding), None) if is(coding, "gzip") || is(coding, "x-gzip") => Ok(Some(Coding::Gzip)),

@@ -98,6 +98,16 @@ pub fn list<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item
     members(headers, name).filter(|member| !member.is_empty()).map(|member| str::from_utf8(member).unwrap_or("?"))
 }
 
+/// What must be undone to get a body's own bytes. hyper undoes `chunked` alone, and passes any other
+/// transfer coding on as it is.
+pub fn codings(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+    let in_transfer =
+        list(headers, &header::TRANSFER_ENCODING).filter(|coding| !coding.eq_ignore_ascii_case("chunked"));
+    list(headers, &header::CONTENT_ENCODING)
+        .chain(in_transfer)
+        .filter(|coding| !coding.eq_ignore_ascii_case("identity"))
+}
+
 fn members<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     let lines = headers.get_all(name).into_iter().map(HeaderValue::as_bytes);
     lines.flat_map(|line| line.split(|&byte| byte == b',')).map(<[u8]>::trim_ascii)

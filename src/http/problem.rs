@@ -47,14 +47,6 @@ impl Problem {
         self.0.status
     }
 
-    /// Gives it another code, if it has this status.
-    pub fn renamed(mut self, status: StatusCode, code: &'static str) -> Self {
-        if self.0.status == status {
-            self.0.code = code;
-        }
-        self
-    }
-
     pub fn nested(mut self) -> Self {
         self.0.nested.get_or_insert_default();
         self

@@ -16,7 +16,7 @@ use crate::protocol::{Expiry, Life, Name, Position, Start, TtlMode, View};
 use crate::store::Reader;
 
 /// A stream may hold HTML or SVG. Opened in a browser, it then runs no script, loads nothing and has no origin.
-const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; sandbox");
+pub const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; sandbox");
 
 /// What a feature adds to the reads of its streams.
 pub trait Extension: Sync {

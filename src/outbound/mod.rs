@@ -34,7 +34,6 @@ pub enum Failure {
 pub struct Outbound([OnceLock<Result<Client, String>>; 3]);
 
 impl Outbound {
-    /// A compressed response is decompressed as it arrives.
     pub async fn send(&self, request: Request, reach: Reach) -> Result<Response, Failure> {
         reach.check_url(request.url())?;
         let client = self.0[reach as usize].get_or_init(|| client(reach)).clone().map_err(Failure::Unreachable)?;

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::str::FromStr;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{percent_decode, percent_decode_str};
 use reqwest::Url;
 
 use crate::access::Glob;
@@ -34,7 +34,7 @@ impl FromStr for Allowed {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (scheme, rest) = text.split_once("://").filter(|_| !text.contains(['?', '#', '\\'])).ok_or(FORM)?;
-        let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let (authority, path) = rest.split_once('/').unwrap_or((rest, "**"));
         let (authority, has_any_port) = authority.strip_suffix(":*").map_or((authority, false), |host| (host, true));
         // A plain label stands in for the star while the rest is normalised.
         let (has_star, rest) = authority.strip_prefix('*').map_or((false, authority), |rest| (true, rest));
@@ -46,7 +46,7 @@ impl FromStr for Allowed {
             Some(parent) if parent.starts_with('.') => Hosts::Below(parent.into()),
             _ => return Err(FORM),
         };
-        let paths = if path.is_empty() { Glob::UNIVERSAL } else { path.strip_suffix('/').unwrap_or(path).parse()? };
+        let paths = path.strip_suffix('/').unwrap_or(path).parse().map_err(|_| FORM)?;
         Ok(Self {
             scheme: url.scheme().into(),
             hosts,
@@ -66,17 +66,21 @@ fn host_of(url: &Url) -> Option<&str> {
 pub fn reach(allowed: &[Allowed], url: &Url) -> Option<Reach> {
     let host = host_of(url)?;
     let decoded: Vec<Cow<[u8]>> = url.path_segments()?.map(|segment| percent_decode_str(segment).into()).collect();
-    // Parsing has resolved the plain `..`. Some servers would resolve these too.
-    let climbs = |segment: &Cow<[u8]>| segment.split(|byte| b"/\\;".contains(byte)).any(|part| part == b"..");
-    if decoded.iter().any(climbs) {
+    // Parsing has resolved the plain `..`. Servers that trim, or decode twice, would resolve these too.
+    let twice: Vec<u8> = percent_decode(&decoded.join(&b'/')).collect();
+    if twice.split(|byte| b"/\\;\0".contains(byte)).any(|part| part.trim_ascii() == b"..") {
         return None;
     }
-    let mut segments: Vec<&[u8]> = decoded.iter().map(|segment| &**segment).collect();
-    segments.pop_if(|last| last.is_empty());
-    let with_slash = [&segments[..], &[b""]].concat();
+    // Servers differ in whether an encoded slash parts segments and an empty one counts, so both must be allowed.
+    let mut as_sent: Vec<&[u8]> = decoded.iter().map(|segment| &**segment).collect();
+    as_sent.pop_if(|last| last.is_empty());
+    let parts = decoded.iter().flat_map(|segment| segment.split(|byte| b"/\\".contains(byte)));
+    let readings = [as_sent, parts.filter(|part| !matches!(*part, b"" | b".")).collect()];
     let matching = allowed.iter().filter(|allowed| {
-        let has_path = allowed.paths.matches_segments(&segments) || allowed.paths.matches_segments(&with_slash);
-        has_path
+        let has_path = |path: &Vec<&[u8]>| {
+            allowed.paths.matches_segments(path) || allowed.paths.matches_segments(&[&path[..], &[b""]].concat())
+        };
+        readings.iter().all(has_path)
             && allowed.scheme == url.scheme()
             && allowed.port.is_none_or(|port| url.port_or_known_default() == Some(port))
     });
@@ -125,6 +129,8 @@ mod tests {
             ("http://127.0.0.1:9/", None),
             ("http://[0::1]:81/a/b", Some(Reach::Any)),
             ("http://[::1]:81/a/b/c", None),
+            ("http://[::1]:81/a/b%2Fc", None),
+            ("https://api.example.com/v1/%252e%252e/admin", None),
         ];
         for (url, expected) in cases {
             assert_eq!(reach(&allowed, &Url::parse(url).unwrap()), expected, "{url}");
@@ -136,6 +142,7 @@ mod tests {
         for pattern in [
             "example.com/**",
             "ftp://example.com",
+            "https://example.com/",
             "https://*example.com",
             "https://a.*.com",
             "https://a.com/x?y",

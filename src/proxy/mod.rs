@@ -7,6 +7,7 @@
 //! deletion ends it too.
 
 mod allowlist;
+mod decoding;
 mod outcome;
 mod pipe;
 mod signed_url;
@@ -67,7 +68,12 @@ pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>,
 async fn route(State(proxy): State<Arc<Proxy>>, request: Request) -> Response {
     let (head, mut upload) = Upload::of(request);
     let answer = proxy.dispatch(&head, &mut upload).await;
-    upload.conclude(answer.map_err(|problem| problem.renamed(StatusCode::NOT_FOUND, "NOT_FOUND")))
+    upload.conclude(answer.map_err(|problem| match problem.status() {
+        status @ StatusCode::NOT_FOUND => {
+            Problem::new(status, "NOT_FOUND", "there is no such stream; it may have expired or been deleted")
+        }
+        _ => problem,
+    }))
 }
 
 impl Proxy {

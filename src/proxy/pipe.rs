@@ -4,13 +4,14 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use futures_util::future::join_all;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::decoding::Chunks;
 use super::outcome::{OUTCOME, Outcome};
 use super::{PREFIX, Settings};
-use crate::outbound;
 use crate::protocol::{AppendRequest, Attributes, ContentType, Life, Name, Refusal};
 use crate::store::{Error, Reader, Store};
 
@@ -25,7 +26,7 @@ const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Pipe {
-    response: reqwest::Response,
+    chunks: Chunks,
     stream: Reader,
     idle_timeout: Duration,
     last_heard: Instant,
@@ -34,9 +35,9 @@ pub struct Pipe {
 }
 
 impl Pipe {
-    pub fn new(response: reqwest::Response, stream: Reader, settings: &Settings, place: OwnedSemaphorePermit) -> Self {
+    pub fn new(chunks: Chunks, stream: Reader, settings: &Settings, place: OwnedSemaphorePermit) -> Self {
         Self {
-            response,
+            chunks,
             stream,
             idle_timeout: settings.idle_timeout,
             last_heard: Instant::now(),
@@ -89,7 +90,7 @@ impl Pipe {
         let chunk = tokio::select! {
             biased;
             outcome = stop_signal(&mut self.stream) => return Some(outcome),
-            chunk = self.response.chunk() => chunk,
+            chunk = self.chunks.try_next() => chunk,
             () = sleep_until(self.last_heard + self.idle_timeout) => return Some(Outcome::Timeout),
         };
         let cause = match chunk {
@@ -100,7 +101,7 @@ impl Pipe {
                 (self.bytes_left, self.last_heard) = (self.bytes_left - fits as u64, Instant::now());
                 (fits < chunk.len()).then(|| "it is larger than --proxy-max-response".into())?
             }
-            Err(error) => outbound::describe(error),
+            Err(error) => error.to_string(),
         };
         tracing::warn!("a proxied response is incomplete: {cause}");
         Some(Outcome::Failed)

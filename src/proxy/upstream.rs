@@ -1,19 +1,22 @@
 //! Making the upstream request, and answering the client as soon as the response begins.
 
+use std::time::Duration;
+
 use axum::body::Body;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
+use futures_util::StreamExt;
 use reqwest::Url;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::timeout;
 
 use super::outcome::CONTENT_TYPE;
 use super::pipe::{self, Pipe};
-use super::{PREFIX, Proxy, allowlist};
+use super::{PREFIX, Proxy, allowlist, decoding};
 use crate::http::page::respond;
-use crate::http::{Problem, Upload, headers};
-use crate::outbound::{self, Failure, random_id};
+use crate::http::{Problem, Upload, headers, read};
+use crate::outbound::{Failure, random_id};
 use crate::protocol::{Attributes, CreateRequest, Expiry, Name, TtlMode};
 
 const URL: HeaderName = HeaderName::from_static("upstream-url");
@@ -42,6 +45,7 @@ const WITHHELD: [&str; 16] = [
     "upstream-url",
 ];
 const MAX_ERROR_BYTES: usize = 64 << 10;
+const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_CONTENT_TYPE_BYTES: usize = 1024;
 const UNKNOWN_TYPE: &str = "application/octet-stream";
 
@@ -59,12 +63,12 @@ impl Proxy {
         let place = self.upstreams.clone().try_acquire_owned().map_err(|_| {
             Problem::unavailable("TOO_MANY_UPSTREAMS", "the server is at its --proxy-max-upstreams; try again")
         })?;
-        // Signed first, so that a store that cannot be written wastes no request.
+        // The request may cost money, and must not be made only for its answer to be thrown away.
+        self.app.store.check_room()?;
         let id = random_id()?;
         let location = self.app.settings.front.url(request, &self.signed_path(&id).await?);
 
-        let deadline = Instant::now() + self.settings.header_timeout;
-        let response = match timeout_at(deadline, self.outbound.send(outgoing, reach)).await {
+        let response = match timeout(self.settings.header_timeout, self.outbound.send(outgoing, reach)).await {
             Ok(Ok(response)) => response,
             Ok(Err(Failure::Forbidden(cause))) => {
                 return Err(not_allowed(&format!("{cause}, which a pattern must name without a star")));
@@ -77,17 +81,12 @@ impl Proxy {
                 return Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "UPSTREAM_TIMEOUT", message));
             }
         };
-        let is_encoded = headers::list(response.headers(), &header::CONTENT_ENCODING)
-            .any(|coding| !coding.eq_ignore_ascii_case("identity"));
         match response.status() {
             status if status.is_redirection() => Err(Problem::bad_request(
                 "REDIRECT_NOT_ALLOWED",
                 "the upstream redirects, and the proxy does not follow; send the final URL",
             )),
-            status if !status.is_success() => Ok(pass_error_on(response, deadline).await),
-            _ if is_encoded => Err(unusable(
-                "the upstream's Content-Encoding is not one of gzip, deflate, br and zstd; send Accept-Encoding: identity",
-            )),
+            status if !status.is_success() => Ok(pass_error_on(response).await),
             _ => self.keep(response, &id, &location, place).await,
         }
     }
@@ -110,8 +109,13 @@ impl Proxy {
             (header::LOCATION, headers::value(location)),
             (CONTENT_TYPE, headers::value(content_type)),
         ]);
+        let chunks = decoding::plain(response).ok_or_else(|| {
+            unusable(
+                "the upstream's body is not in just one of gzip, deflate, br and zstd; send Accept-Encoding: identity",
+            )
+        })?;
         store.create(&name, CreateRequest { expiry: Some(expiry), attributes, ..CreateRequest::default() }).await?;
-        let pipe = Pipe::new(response, store.open(&name).await?, &self.settings, place);
+        let pipe = Pipe::new(chunks, store.open(&name).await?, &self.settings, place);
         tokio::spawn(pipe.run(store.clone(), name));
         Ok(respond(StatusCode::CREATED, sent, Body::empty()))
     }
@@ -139,6 +143,9 @@ fn outgoing(sent: &HeaderMap) -> Result<reqwest::Request, Problem> {
     for (name, value) in sent.iter().filter(|(name, _)| !is_withheld(name.as_str())) {
         outgoing.headers_mut().append(name, value.clone());
     }
+    outgoing
+        .headers_mut()
+        .extend(decoding::narrowed_accept_encoding(sent).map(|known| (header::ACCEPT_ENCODING, known)));
     if let Some(credentials) = headers::single(sent, &AUTHORIZATION)? {
         let mut credentials = headers::value(credentials);
         credentials.set_sensitive(true);
@@ -152,8 +159,8 @@ fn content_type(response: &reqwest::Response) -> &str {
     given.filter(|text| (1..=MAX_CONTENT_TYPE_BYTES).contains(&text.len())).unwrap_or(UNKNOWN_TYPE)
 }
 
-/// The status is worth more than the body, which is left out if it does not come in time.
-async fn pass_error_on(mut response: reqwest::Response, deadline: Instant) -> Response {
+/// The status is worth more than the body, which is cut where it breaks off or stalls.
+async fn pass_error_on(response: reqwest::Response) -> Response {
     let content_type = headers::value(content_type(&response));
     let mut sent = HeaderMap::from_iter([
         (STATUS, response.status().as_u16().into()),
@@ -161,12 +168,19 @@ async fn pass_error_on(mut response: reqwest::Response, deadline: Instant) -> Re
         (header::CONTENT_TYPE, content_type),
     ]);
     sent.extend(response.headers().get(header::RETRY_AFTER).map(|pause| (header::RETRY_AFTER, pause.clone())));
-    let body = timeout_at(deadline, outbound::read_at_most(&mut response, MAX_ERROR_BYTES)).await;
-    respond(
-        StatusCode::BAD_GATEWAY,
-        sent,
-        body.ok().and_then(Result::ok).map_or_else(Body::empty, |(body, _)| body.into()),
-    )
+    sent.insert(header::CONTENT_SECURITY_POLICY, read::SANDBOX);
+    let mut body = Vec::new();
+    if let Some(mut chunks) = decoding::plain(response) {
+        let gather = async {
+            while body.len() < MAX_ERROR_BYTES
+                && let Some(Ok(chunk)) = chunks.next().await
+            {
+                body.extend_from_slice(&chunk[..chunk.len().min(MAX_ERROR_BYTES - body.len())]);
+            }
+        };
+        timeout(ERROR_BODY_TIMEOUT, gather).await.unwrap_or_default();
+    }
+    respond(StatusCode::BAD_GATEWAY, sent, body.into())
 }
 
 fn not_allowed(cause: &dyn std::fmt::Display) -> Problem {

@@ -42,6 +42,21 @@ impl Store {
         })
     }
 
+    /// Fails as a new stream would, if the store is full or has failed.
+    pub fn check_room(&self) -> Result<(), Error> {
+        const SMALL_STREAM_BYTES: usize = 4 << 10;
+        if self.durable.is_none() {
+            return self.check_memory_for(SMALL_STREAM_BYTES);
+        }
+        let journal = &self.writer.lock().journal;
+        let shortage = journal
+            .room
+            .shortage
+            .as_ref()
+            .filter(|_| journal.room.for_data <= journal.end() + SMALL_STREAM_BYTES as u64);
+        journal.failed.as_ref().or(shortage).map_or(Ok(()), |error| Err(error.clone().into()))
+    }
+
     /// Whether writes have stopped until a restart.
     pub fn has_failed(&self) -> bool {
         self.writer.lock().journal.failed.is_some()

@@ -73,7 +73,11 @@ impl Store {
     fn check_memory(&self, change: &Change) -> Result<(), Error> {
         let added = change.append().map_or(0, |append| append.payload.data.len());
         let grows = added > 0 || matches!(change, Change::Create { .. });
-        if grows && self.residents.bytes() + added > self.limits.memory {
+        if grows { self.check_memory_for(added) } else { Ok(()) }
+    }
+
+    pub(super) fn check_memory_for(&self, added: usize) -> Result<(), Error> {
+        if self.residents.bytes() + added > self.limits.memory {
             return Err(Error::MemoryFull(ByteSize(self.limits.memory as u64)));
         }
         Ok(())

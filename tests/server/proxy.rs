@@ -3,6 +3,7 @@ use std::io::Write;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use flate2::write::GzEncoder;
+use tokio::io::AsyncReadExt;
 
 use crate::support::*;
 
@@ -97,6 +98,46 @@ async fn a_compressed_response_is_stored_plain_as_it_arrives() {
 }
 
 #[tokio::test]
+async fn every_coding_is_undone_to_its_last_member_and_a_broken_one_is_not_complete() {
+    let server = start(&[]);
+    macro_rules! compress {
+        ($encoder:ident, $text:literal) => {{
+            let mut compressed = Vec::new();
+            async_compression::tokio::bufread::$encoder::new(&$text[..]).read_to_end(&mut compressed).await.unwrap();
+            compressed
+        }};
+    }
+    let bodies = [
+        ("X-GZIP", [compress!(GzipEncoder, b"one"), compress!(GzipEncoder, b"two")].concat()),
+        ("zstd", [compress!(ZstdEncoder, b"one"), compress!(ZstdEncoder, b"two")].concat()),
+        ("deflate", compress!(ZlibEncoder, b"onetwo")),
+        ("br", compress!(BrotliEncoder, b"onetwo")),
+    ];
+    for (coding, body) in bodies {
+        for (sent, outcome) in [(&body[..], "complete"), (&body[..body.len() - 1], "failed")] {
+            let (url, mut upstream) = begin(&server, &format!("{SSE}\r\ncontent-encoding: {coding}")).await;
+            upstream.chunk(sent).await;
+            upstream.chunk("").await;
+            eventually("it ended", async || server.get(&url).await.header("stream-closed").is_some()).await;
+            let stored = server.get(&url).await;
+            assert_eq!(stored.header("upstream-outcome"), Some(outcome), "{coding}");
+            assert!(if outcome == "complete" {
+                stored.text() == "onetwo"
+            } else {
+                "onetwo".starts_with(&stored.text())
+            });
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_full_store_wastes_no_upstream_request() {
+    let (server, upstream) = (start(&["--max-memory", "1KiB"]), Remote::start().await);
+    allowed(&server, &upstream).await.fails(507, "STORAGE_FULL", "--max-memory");
+    assert!(upstream.has_no_visitor().await);
+}
+
+#[tokio::test]
 async fn an_abort_hangs_up_on_the_upstream_and_keeps_what_came() {
     let server = Server::on_disk(&DataDir::new(), &FLAGS);
     let (url, mut upstream) = begin(&server, SSE).await;
@@ -183,7 +224,7 @@ async fn the_upstream_gets_the_request_without_what_concerns_the_proxy() {
     for (credentials, expected) in [("upstream-authorization: Bearer theirs\r\n", Some("Bearer theirs")), ("", None)] {
         let sent = server.raw(format!(
             "POST /v1/proxy HTTP/1.1\r\nhost: proxy\r\nauthorization: Bearer root\r\n{credentials}upstream-method: put\r\n\
-             upstream-url: {}/allowed/a?b=%20\r\nconnection: X-Of-This-Hop\r\n{lines}x-api-key: k\r\nx-twice: 1\r\nx-twice: 2\r\n\
+             upstream-url: {}/allowed/a?b=%20\r\nconnection: X-Of-This-Hop\r\n{lines}accept-encoding: dcb, br\r\nx-api-key: k\r\nx-twice: 1\r\nx-twice: 2\r\n\
              content-encoding: gzip\r\ntransfer-encoding: chunked\r\n\r\n5\r\nas is\r\n0\r\n\r\n",
             upstream.origin
         ));
@@ -195,7 +236,7 @@ async fn the_upstream_gets_the_request_without_what_concerns_the_proxy() {
                 (expected, upstream.origin.strip_prefix("http://"))
             );
             assert!(
-                ["x-api-key: k", "x-twice: 1", "x-twice: 2", "content-encoding: gzip"]
+                ["accept-encoding: br", "x-api-key: k", "x-twice: 1", "x-twice: 2", "content-encoding: gzip"]
                     .iter()
                     .all(|line| visit.head.contains(line))
             );
@@ -239,9 +280,11 @@ async fn an_upstream_that_refuses_redirects_or_is_silent_makes_no_stream() {
     let answered = async |start: &str, body: &[u8]| {
         tokio::join!(allowed(&server, &upstream), async { upstream.visit().await.answer(start, body).await }).0
     };
-    let refused = answered("429 Slow Down\r\ncontent-type: text/html", &[b'x'; 100_000]).await.is(502);
+    let refused =
+        answered("429 Slow Down\r\nretry-after: 7\r\ncontent-type: text/html", &[b'x'; 100_000]).await.is(502);
     let labels = ["upstream-status", "upstream-content-type", "content-type"].map(|name| refused.header(name).unwrap());
     assert_eq!((labels, refused.body.len()), (["429", "text/html", "text/html"], 64 << 10));
+    assert_eq!(refused.header("retry-after"), Some("7"));
     answered(&format!("307 Go\r\nlocation: {}/allowed/x", elsewhere.origin), b"").await.fails(
         400,
         "REDIRECT_NOT_ALLOWED",
@@ -250,7 +293,7 @@ async fn an_upstream_that_refuses_redirects_or_is_silent_makes_no_stream() {
     assert!(elsewhere.has_no_visitor().await);
 
     let hung_up = tokio::join!(allowed(&server, &upstream), async { drop(upstream.visit().await) }).0;
-    for reply in [hung_up, answered("200 OK\r\ncontent-encoding: compress", b"x").await] {
+    for reply in [hung_up, answered("200 OK\r\ncontent-encoding: gzip\r\ncontent-encoding: gzip", b"x").await] {
         let reply = reply.fails(502, "UPSTREAM_ERROR", "upstream");
         assert_eq!((reply.header("upstream-status"), reply.header("upstream-content-type")), (Some("502"), Some(JSON)));
     }

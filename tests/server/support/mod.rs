@@ -42,9 +42,8 @@ pub fn each_store(flags: &[&str]) -> impl Iterator<Item = Server> {
     })
 }
 
-/// Leaves bodies as they are sent.
 pub fn client() -> reqwest::ClientBuilder {
-    reqwest::Client::builder().no_proxy().no_gzip().no_deflate().no_brotli().no_zstd().timeout(PATIENCE)
+    reqwest::Client::builder().no_proxy().timeout(PATIENCE)
 }
 
 /// Speaks HTTP/2 without TLS. Its windows are wide enough that one stalled response leaves room for others.
