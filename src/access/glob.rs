@@ -134,6 +134,24 @@ mod tests {
     }
 
     #[test]
+    fn it_covers_a_pattern_only_if_it_matches_whatever_fills_the_stars() {
+        let cases = [
+            ("a/*", "a/*", true),
+            ("a/**", "a/*/b/**/*", true),
+            ("**/b", "a/**/b", true),
+            ("a/b*", "a/bc", true),
+            ("a/*", "a/**/*", false),
+            ("a/b*", "a/*", false),
+            ("a/**", "*/b", false),
+            ("a/**", "a/**", false),
+            ("a/%2A", "a/*", false),
+        ];
+        for (glob, pattern, expected) in cases {
+            assert_eq!(glob.parse::<Glob>().unwrap().covers(pattern), expected, "{glob} {pattern}");
+        }
+    }
+
+    #[test]
     fn a_long_name_cannot_make_it_try_for_ever() {
         let name = Name::new(&format!("{}/x", "-".repeat(1022))).unwrap();
         assert!(!"*-*-*-*-*-*-*-*-*".parse::<Glob>().unwrap().matches(&name));

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use super::disk::Lane;
+use super::stream::Stream;
 use super::{Error, Store};
 use crate::protocol::{Config, Life, Name, View};
 
@@ -44,17 +45,22 @@ impl Listing<'_> {
                 .map(|name| (name.clone(), None))
                 .collect()
         };
-        let resident =
-            |name: &Name| store.residents.peek(name).map(|stream| (stream.config.clone(), stream.lock().shown));
+        let describe = |stream: &Stream| (stream.config.clone(), stream.lock().shown);
+        let resident = |name: &Name| store.residents.peek(name).map(|stream| describe(&stream));
         found.iter_mut().for_each(|(name, known)| *known = resident(name));
         match &store.durable {
             Some(durable) => {
-                let prefix = self.prefix.clone();
+                let (prefix, saved) = (self.prefix.clone(), store.writer.lock().journal.saved);
                 for (name, (config, state)) in
                     durable.disk.run(Lane::Lookup, move |disk| disk.list(&from, &prefix, PAGE)).await?
                 {
-                    let known = resident(&name).unwrap_or((config, state.view));
-                    found.insert(name, Some(known));
+                    let known = match resident(&name) {
+                        None if store.writer.lock().journal.saved == saved => Some((config, state.view)),
+                        // A checkpoint has ended meanwhile, so the stream may have changed and left memory since.
+                        None => store.load(&name).await?.map(|stream| describe(&stream)),
+                        known => known,
+                    };
+                    found.insert(name, known);
                 }
             }
             None => tokio::task::yield_now().await,

@@ -47,7 +47,7 @@ impl Store {
     }
 
     /// Brings a stream into memory, after those of its ancestors that are not there.
-    async fn load(&self, name: &Name) -> Result<Option<Arc<Stream>>, Error> {
+    pub(super) async fn load(&self, name: &Name) -> Result<Option<Arc<Stream>>, Error> {
         let Some(durable) = &self.durable else { return Ok(None) };
         let (mut pins, mut lineage, mut next) = (Vec::new(), Vec::new(), Some(name.clone()));
         while let Some(name) = next.take() {

@@ -16,6 +16,8 @@ use crate::protocol::{AppendRequest, ContentType, Name, Timestamp};
 
 /// How long a busy subscription leaves its inbox unread.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// Keeps a webhook that ends its wakes without acknowledging anything from being called in a loop.
+const STUCK_PAUSE_SECONDS: u64 = 1;
 const FAILURE_PAUSE: Duration = Duration::from_secs(5);
 
 enum Next {
@@ -47,7 +49,8 @@ impl Service {
     }
 
     async fn step(&self, subscription: &Subscription) -> Result<Next, Problem> {
-        let next = subscription.update(|state| plan(state, self.app.store.now())).await?;
+        let next =
+            subscription.update(|state| plan(state, &subscription.origin.spec.delivery, self.app.store.now())).await?;
         match (&next, &subscription.origin.spec.delivery) {
             (Next::Deliver, Delivery::Webhook(url)) => self.call_webhook(subscription, url).await?,
             (Next::Deliver, Delivery::PullWake(wake_stream)) => self.announce(subscription, wake_stream).await?,
@@ -60,7 +63,8 @@ impl Service {
     async fn announce(&self, subscription: &Subscription, wake_stream: &Name) -> Result<(), Problem> {
         let (mut turn, store) = (subscription.turn().await?, &self.app.store);
         let State { wake, pending, .. } = &mut turn.state;
-        if let (&Phase::Waking { failures, .. }, Some(stream)) = (&wake.phase, pending.keys().next()) {
+        let is_unclaimed = matches!(wake.phase, Phase::Waking { .. } | Phase::Announced { .. });
+        if let Some(stream) = pending.keys().next().filter(|_| is_unclaimed) {
             let event = json!({ "type": "wake", "subscription_id": subscription.id, "stream": stream, "generation": wake.generation, "ts": store.now() });
             let request = AppendRequest {
                 content_type: Some(ContentType::json()),
@@ -68,10 +72,10 @@ impl Service {
                 ..AppendRequest::default()
             };
             match store.append(wake_stream, request).await {
-                Ok(_) => wake.phase = Phase::Announced,
+                Ok(_) => wake.announced(store.now()),
                 Err(error) => {
                     tracing::warn!("the subscription {:?} cannot write to {wake_stream}: {error}", subscription.id);
-                    wake.back_off(failures, store.now(), fastrand::f64());
+                    wake.back_off(store.now(), fastrand::f64());
                 }
             }
         }
@@ -79,21 +83,28 @@ impl Service {
     }
 }
 
-fn plan(state: &mut State, now: Timestamp) -> Result<Next, Problem> {
+fn plan(state: &mut State, delivery: &Delivery, now: Timestamp) -> Result<Next, Problem> {
     let wait_until = |time| Next::Wait(Duration::from_millis(now.millis_until(time)).min(LONGEST_PAUSE));
     Ok(match state.wake.phase {
         Phase::Leased { expires_at, .. } => wait_until(expires_at),
         // The streams that a wake was for may have been deleted or unlinked since.
         _ if state.pending.is_empty() => {
-            state.wake.phase = Phase::Idle;
+            (state.wake.phase, state.is_stuck) = (Phase::Idle, false);
             Next::AwaitNews
         }
-        Phase::Idle => {
-            state.wake.issue(random_id()?, now);
+        Phase::Idle if std::mem::replace(&mut state.is_stuck, true) && matches!(delivery, Delivery::Webhook(_)) => {
+            let later = now.plus_seconds(STUCK_PAUSE_SECONDS);
+            state.wake.issue(random_id()?, 0, later);
+            wait_until(later)
+        }
+        // A call that the driver is not waiting for was cut off by a restart, and its handler may still be at work.
+        Phase::Idle | Phase::Calling { .. } => {
+            state.wake.issue(random_id()?, state.wake.failures(), now);
             Next::Deliver
         }
-        Phase::Waking { next_attempt_at, .. } if next_attempt_at > now => wait_until(next_attempt_at),
-        Phase::Waking { .. } => Next::Deliver,
-        Phase::Announced => Next::Wait(LONGEST_PAUSE),
+        Phase::Waking { next_attempt_at: due, .. } | Phase::Announced { again_at: due, .. } if due > now => {
+            wait_until(due)
+        }
+        Phase::Waking { .. } | Phase::Announced { .. } => Next::Deliver,
     })
 }

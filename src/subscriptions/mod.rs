@@ -13,6 +13,7 @@ mod failure;
 mod journal;
 mod patterns;
 mod registry;
+mod rights;
 mod routes;
 mod spec;
 mod state;

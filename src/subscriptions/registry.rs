@@ -19,7 +19,7 @@ use crate::http::Problem;
 use crate::protocol::{Name, Refusal};
 use crate::store::{Error, Store};
 
-const RETRY_PAUSE: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_secs(15);
 
 /// The streams that have changed since a subscription last looked.
 #[derive(Default)]
@@ -104,14 +104,21 @@ impl Service {
             let mut listing = self.app.store.list(journal::PREFIX);
             while let Some(page) = listing.next_page().await? {
                 for id in page.iter().filter_map(|stream| stream.name.as_str().strip_prefix(journal::PREFIX)) {
-                    if let Err(error) = self.running_or_stored(id).await {
-                        tracing::error!("the subscription {id:?} is not running: {error}");
+                    if self.running_or_stored(id).await.is_err() {
+                        tokio::spawn(self.clone().load_at_last(id.into()));
                     }
                 }
             }
             Ok(())
         };
         self.registry.restored.get_or_try_init(restore).await.copied()
+    }
+
+    async fn load_at_last(self: Arc<Self>, id: String) {
+        while let Err(error) = self.running_or_stored(&id).await {
+            tracing::error!("the subscription {id:?} cannot be loaded, which will be tried again: {error}");
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
     }
 
     async fn running_or_stored(self: &Arc<Self>, id: &str) -> Result<Option<Arc<Subscription>>, Error> {

@@ -17,8 +17,8 @@ use serde_json::{Value, json};
 use super::Service;
 use super::failure::{invalid, not_found};
 use super::journal::Origin;
-use super::spec::{self, Delivery, MAX_EXPLICIT_STREAMS, Spec, SpecRequest};
-use super::state::Phase;
+use super::rights::{may, may_cover};
+use super::spec::{self, Delivery, MAX_EXPLICIT_STREAMS, SpecRequest};
 use super::subscription::Subscription;
 use crate::access::Permission;
 use crate::http::page::{respond, respond_without_body};
@@ -139,7 +139,7 @@ impl Service {
         asked: SpecRequest,
     ) -> Result<Response, Problem> {
         let mut spec = asked.normalise(&self.app.settings.root)?;
-        let is_strictly_below = may_cover(caller, Permission::Admin, &spec, spec.streams.iter())?;
+        let is_strictly_below = may_cover(caller, Permission::Admin, &spec)?;
         match &mut spec.delivery {
             Delivery::PullWake(name) => {
                 caller.may(Permission::Admin, name).or_else(|_| caller.may(Permission::Write, name))?
@@ -211,9 +211,7 @@ impl Service {
                 ("webhook", json!({ "url": url, "signing": signing }), None)
             }
         };
-        subscription.update(|state| {
-            let has_failed = matches!(state.wake.phase, Phase::Waking { failures: 1.., .. });
-            Ok(json!({
+        subscription.inspect(|state| json!({
                 "id": subscription.id,
                 "subscription_id": subscription.id,
                 "type": kind,
@@ -224,10 +222,9 @@ impl Service {
                 "wake_stream": wake_stream,
                 "lease_ttl_ms": spec.lease_ttl_ms,
                 "created_at": headers::rfc3339(*created_at),
-                "status": if has_failed { "failed" } else { "active" },
+                "status": if state.wake.failures() > 0 { "failed" } else { "active" },
                 "description": spec.description,
-            }))
-        }).await
+            })).await
     }
 
     async fn public_keys(&self, request: &Parts) -> Result<Response, Problem> {
@@ -250,38 +247,6 @@ impl Service {
         }
         let text = json::decode(&body, &ContentType::json()).map_err(invalid)?;
         serde_json::from_str(&text).map_err(|error| invalid(format!("the body is not what this route takes: {error}")))
-    }
-}
-
-/// A scope's final `**` leaves out the stream before it, which a pattern's takes in, so that one counts by name.
-async fn may(caller: &Caller<'_>, permission: Permission, subscription: &Subscription) -> Result<(), Problem> {
-    let spec = &subscription.origin.spec;
-    let is_covered = subscription.update(|state| {
-        Ok(match may_cover(caller, permission, spec, state.explicit()) {
-            Ok(true) if !subscription.origin.is_strictly_below => {
-                state.links.keys().all(|name| caller.may(permission, name).is_ok())
-            }
-            outcome => outcome.is_ok(),
-        })
-    });
-    // The refusal must not say what the subscription covers.
-    let refusal =
-        || caller.too_narrow(format!("the token's {permission} scopes do not cover all of the subscription's streams"));
-    is_covered.await?.then_some(()).ok_or_else(refusal)
-}
-
-/// Says whether that holds only if a final `**` matches at least one segment, as it must in a scope.
-fn may_cover<'a>(
-    caller: &Caller<'_>,
-    permission: Permission,
-    spec: &Spec,
-    mut explicit: impl Iterator<Item = &'a Name>,
-) -> Result<bool, Problem> {
-    explicit.try_for_each(|name| caller.may(permission, name))?;
-    let Some(pattern) = spec.pattern.as_ref().map(Name::as_str) else { return Ok(false) };
-    match caller.may_on_pattern(permission, pattern) {
-        Err(_) if pattern.ends_with("**") => caller.may_on_pattern(permission, &format!("{pattern}/*")).map(|()| true),
-        outcome => outcome.map(|()| false),
     }
 }
 

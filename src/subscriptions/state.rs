@@ -32,10 +32,12 @@ impl Link {
 pub enum Phase {
     #[default]
     Idle,
-    /// A wake has been issued, and is still to be delivered.
-    Waking { failures: u32, next_attempt_at: Timestamp },
+    /// A wake is still to be delivered. If a call has given out its token, that works until `lease_ends`.
+    Waking { failures: u32, next_attempt_at: Timestamp, lease_ends: Option<Timestamp> },
+    /// Its webhook has not answered yet.
+    Calling { failures: u32, lease_ends: Timestamp },
     /// Its event is in the wake stream, and nobody has claimed it.
-    Announced,
+    Announced { repeats: u32, again_at: Timestamp },
     /// A webhook has no holder's name.
     Leased { holder: Option<String>, expires_at: Timestamp },
 }
@@ -48,40 +50,56 @@ pub struct Wake {
 }
 
 impl Wake {
-    pub fn issue(&mut self, id: String, now: Timestamp) {
-        *self = Self {
-            generation: self.generation + 1,
-            id: format!("w_{id}"),
-            phase: Phase::Waking { failures: 0, next_attempt_at: now },
-        };
+    /// Fences the wake before it.
+    pub fn issue(&mut self, id: String, failures: u32, at: Timestamp) {
+        let phase = Phase::Waking { failures, next_attempt_at: at, lease_ends: None };
+        *self = Self { generation: self.generation + 1, id: format!("w_{id}"), phase };
+    }
+
+    pub fn failures(&self) -> u32 {
+        match self.phase {
+            Phase::Waking { failures, .. } | Phase::Calling { failures, .. } => failures,
+            _ => 0,
+        }
+    }
+
+    /// Until when the wake's token works.
+    pub fn lease_ends(&self) -> Option<Timestamp> {
+        match self.phase {
+            Phase::Waking { lease_ends, .. } => lease_ends,
+            Phase::Calling { lease_ends: time, .. } | Phase::Leased { expires_at: time, .. } => Some(time),
+            Phase::Idle | Phase::Announced { .. } => None,
+        }
     }
 
     /// `jitter` is from 0 to 1, and moves the pause by up to a fifth either way.
-    pub fn back_off(&mut self, failures_before: u32, now: Timestamp, jitter: f64) {
+    pub fn back_off(&mut self, now: Timestamp, jitter: f64) {
         let pause =
-            (FIRST_BACKOFF_MILLIS << failures_before.min(16)).min(LAST_BACKOFF_MILLIS) as f64 * (0.8 + 0.4 * jitter);
+            (FIRST_BACKOFF_MILLIS << self.failures().min(16)).min(LAST_BACKOFF_MILLIS) as f64 * (0.8 + 0.4 * jitter);
+        let next_attempt_at = Timestamp(now.0 + pause as u64);
         self.phase = Phase::Waking {
-            failures: failures_before.saturating_add(1),
-            next_attempt_at: Timestamp(now.0 + pause as u64),
+            failures: self.failures().saturating_add(1),
+            next_attempt_at,
+            lease_ends: self.lease_ends(),
         };
+    }
+
+    /// An event can be trimmed, or its reader can die, so it is repeated: after a minute, and at last hourly.
+    pub fn announced(&mut self, now: Timestamp) {
+        let repeats = if let Phase::Announced { repeats, .. } = self.phase { repeats.saturating_add(1) } else { 0 };
+        self.phase = Phase::Announced { repeats, again_at: now.plus_seconds((60 << repeats.min(6)).min(3600)) };
     }
 
     pub fn lease(&mut self, holder: Option<String>, now: Timestamp, millis: u64) {
         self.phase = Phase::Leased { holder, expires_at: Timestamp(now.0 + millis) };
     }
 
-    pub fn expire(&mut self, now: Timestamp) {
-        if matches!(self.phase, Phase::Leased { expires_at, .. } if expires_at <= now) {
-            self.phase = Phase::Idle;
-        }
+    pub fn is_held(&self, generation: u64, id: &str, now: Timestamp) -> bool {
+        self.generation == generation && self.id == id && self.lease_ends().is_some_and(|end| now < end)
     }
 
-    pub fn is(&self, generation: u64, id: &str) -> bool {
-        self.phase != Phase::Idle && self.generation == generation && self.id == id
-    }
-
-    pub fn fence(&self, generation: u64, id: &str) -> Result<(), Problem> {
-        if self.is(generation, id) { Ok(()) } else { Err(fenced()) }
+    pub fn fence(&self, generation: u64, id: &str, now: Timestamp) -> Result<(), Problem> {
+        if self.is_held(generation, id, now) { Ok(()) } else { Err(fenced()) }
     }
 
     pub fn holder(&self) -> Option<String> {
@@ -103,11 +121,22 @@ pub struct State {
     pub pending: BTreeMap<Name, Offset>,
     /// The links that have changed since they were stored.
     pub unsaved: BTreeSet<Name>,
+    /// Whether the last wake left work and moved no cursor.
+    pub is_stuck: bool,
     /// Where the last wake's list was cut off, so that busy streams cannot crowd the others out.
     listed_to: Option<Name>,
 }
 
 impl State {
+    /// Ends a lease that has run out, and a wake whose event would only lead to a refused claim.
+    pub fn settle(&mut self, now: Timestamp) {
+        match self.wake.phase {
+            Phase::Leased { expires_at, .. } if expires_at <= now => self.wake.phase = Phase::Idle,
+            Phase::Announced { .. } if self.pending.is_empty() => self.wake.phase = Phase::Idle,
+            _ => {}
+        }
+    }
+
     pub fn set_link(&mut self, name: &Name, link: Option<Link>) {
         let old = match link {
             Some(link) => self.links.insert(name.clone(), link),
@@ -157,6 +186,7 @@ impl State {
             self.links.get(name).filter(|link| link.stream == stream && link.acked.position < offset.position)
         {
             self.set_link(name, Some(Link { acked: offset, ..*link }));
+            self.is_stuck = false;
         }
     }
 
@@ -205,7 +235,8 @@ mod tests {
             [(0, 0.5, 1000), (1, 0.0, 1600), (5, 0.5, 32_000), (6, 0.5, 60_000), (u32::MAX, 1.0, 72_000)]
         {
             let mut wake = Wake::default();
-            wake.back_off(failures, Timestamp(0), jitter);
+            wake.issue(String::new(), failures, Timestamp(0));
+            wake.back_off(Timestamp(0), jitter);
             assert!(
                 matches!(wake.phase, Phase::Waking { next_attempt_at, .. } if next_attempt_at.0.abs_diff(millis) <= 1)
             );

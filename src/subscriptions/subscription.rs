@@ -119,6 +119,12 @@ impl Subscription {
         outcome
     }
 
+    /// Stores nothing, and so works when the store is full.
+    pub async fn inspect<T>(&self, look: impl FnOnce(&State) -> T) -> Result<T, Problem> {
+        let Turn { state, journal, mut slot, .. } = self.turn().await?;
+        Ok(look(&slot.loaded.insert((journal, state)).1))
+    }
+
     pub async fn turn(&self) -> Result<Turn<'_>, Problem> {
         let mut slot = self.hold().await;
         if slot.is_deleted {
@@ -135,7 +141,7 @@ impl Subscription {
         }
         let changed = std::mem::take(&mut *self.inbox.names.lock());
         turn.compare(changed).await?;
-        turn.state.wake.expire(self.store.now());
+        turn.state.settle(self.store.now());
         Ok(turn)
     }
 }

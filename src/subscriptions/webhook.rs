@@ -8,7 +8,7 @@ use reqwest::{Request, Url};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::state::{Phase, Snapshot, Wake};
+use super::state::{Phase, Snapshot, State, Wake};
 use super::subscription::Subscription;
 use super::{Service, workers};
 use crate::http::{Problem, headers};
@@ -17,14 +17,14 @@ use crate::protocol::Timestamp;
 
 const SIGNATURE: HeaderName = HeaderName::from_static("webhook-signature");
 const MAX_ANSWER_BYTES: usize = 64 << 10;
+/// A handler that has ended its wake by a callback is about to answer, and should not be cut off.
+const LAST_WORD_TIMEOUT: Duration = Duration::from_secs(1);
 
 enum Answer {
     Done,
     /// The worker will call back.
     Accepted,
     Failed(String),
-    /// The lease ran out first.
-    Overdue,
 }
 
 impl Service {
@@ -54,38 +54,30 @@ impl Service {
 
     pub(super) async fn call_webhook(&self, subscription: &Subscription, url: &str) -> Result<(), Problem> {
         let _place = self.deliveries.acquire().await;
-        let (wake, snapshot) = subscription.update(|state| Ok((state.wake.clone(), state.snapshot()))).await?;
-        let Phase::Waking { failures, .. } = wake.phase else { return Ok(()) };
+        let begun =
+            subscription.update(|state| begin_call(state, self.app.store.now(), subscription.origin.spec.lease_ttl_ms));
+        let Some((wake, snapshot)) = begun.await? else { return Ok(()) };
         let answer = self.await_answer(subscription, &wake, self.post(subscription, url, &wake, &snapshot)).await?;
-
-        let (now, next_id) = (self.app.store.now(), random_id()?);
-        subscription
-            .update(|state| {
-                let is_current = state.wake.is(wake.generation, &wake.id);
-                let is_unheard_of = is_current && state.wake.phase == wake.phase;
-                match answer {
-                    Answer::Done if is_current => {
-                        snapshot.acknowledge_all(state);
-                        state.wake.phase = Phase::Idle;
-                    }
-                    Answer::Accepted if is_unheard_of => {
-                        state.wake.lease(None, now, subscription.origin.spec.lease_ttl_ms)
-                    }
-                    Answer::Failed(cause) if is_unheard_of => {
-                        tracing::warn!("the webhook of {:?} failed: {cause}", subscription.id);
-                        state.wake.back_off(failures, now, fastrand::f64());
-                    }
-                    // The handler may still be at work, so the next call gets a generation that fences it.
-                    Answer::Overdue if is_unheard_of => {
-                        tracing::warn!("the webhook of {:?} did not answer within its lease", subscription.id);
-                        state.wake.issue(next_id, now);
-                        state.wake.back_off(failures, now, fastrand::f64());
-                    }
-                    _ => {}
+        let conclude = |state: &mut State| {
+            match (answer, &state.wake.phase) {
+                // Only this task issues a webhook's wakes, so no later one can have begun.
+                (Answer::Done, _) => {
+                    snapshot.acknowledge_all(state);
+                    state.wake.phase = Phase::Idle;
                 }
-                Ok(())
-            })
-            .await
+                (Answer::Accepted, &Phase::Calling { lease_ends, .. }) => {
+                    state.wake.phase = Phase::Leased { holder: None, expires_at: lease_ends }
+                }
+                (Answer::Failed(cause), Phase::Calling { .. }) => {
+                    tracing::warn!("the webhook of {:?} failed: {cause}", subscription.id);
+                    state.wake.back_off(self.app.store.now(), fastrand::f64());
+                }
+                // The handler has called back, which counts for more.
+                _ => {}
+            }
+            Ok(())
+        };
+        subscription.update(conclude).await
     }
 
     /// Waits for as long as the wake's lease lasts, which callbacks can extend or end.
@@ -95,26 +87,20 @@ impl Service {
         wake: &Wake,
         call: impl Future<Output = Answer>,
     ) -> Result<Answer, Problem> {
-        let mut call = pin!(call);
-        let mut expires_at = Timestamp(self.app.store.now().0 + subscription.origin.spec.lease_ttl_ms);
-        loop {
-            let left = Duration::from_millis(self.app.store.now().millis_until(expires_at));
+        let (mut call, mut lease_ends) = (pin!(call), wake.lease_ends());
+        let overdue = || Answer::Failed("it did not answer within its lease".into());
+        while let Some(end) = lease_ends {
+            let left = Duration::from_millis(self.app.store.now().millis_until(end));
+            if left.is_zero() {
+                return Ok(overdue());
+            }
             tokio::select! {
                 answer = &mut call => return Ok(answer),
                 _ = timeout(left, subscription.was_used.notified()) => {}
             }
-            let current = subscription.update(|state| Ok(state.wake.clone())).await?;
-            if let Phase::Leased { expires_at: extended, .. } = current.phase {
-                expires_at = extended;
-            }
-            if !current.is(wake.generation, &wake.id) {
-                // A handler that has called back is about to answer, and should not be cut off.
-                return Ok(timeout(Duration::from_secs(1), call).await.unwrap_or(Answer::Overdue));
-            }
-            if expires_at <= self.app.store.now() {
-                return Ok(Answer::Overdue);
-            }
+            lease_ends = subscription.inspect(|state| state.wake.lease_ends()).await?;
         }
+        Ok(timeout(LAST_WORD_TIMEOUT, call).await.unwrap_or_else(|_| overdue()))
     }
 
     async fn post(&self, subscription: &Subscription, url: &str, wake: &Wake, snapshot: &Snapshot) -> Answer {
@@ -152,4 +138,14 @@ impl Service {
         };
         call.await.unwrap_or_else(Answer::Failed)
     }
+}
+
+/// Starts the lease. A retry is the same wake only while the lease of the call before it lasts.
+fn begin_call(state: &mut State, now: Timestamp, lease_millis: u64) -> Result<Option<(Wake, Snapshot)>, Problem> {
+    let Phase::Waking { failures, lease_ends, .. } = state.wake.phase else { return Ok(None) };
+    if lease_ends.is_some_and(|end| end <= now) {
+        state.wake.issue(random_id()?, failures, now);
+    }
+    state.wake.phase = Phase::Calling { failures, lease_ends: Timestamp(now.0 + lease_millis) };
+    Ok(Some((state.wake.clone(), state.snapshot())))
 }

@@ -86,7 +86,7 @@ impl Service {
                 }
                 let now = self.app.store.now();
                 if state.wake.phase == Phase::Idle {
-                    state.wake.issue(random_id()?, now);
+                    state.wake.issue(random_id()?, 0, now);
                 }
                 state.wake.lease(Some(worker), now, spec.lease_ttl_ms);
                 Ok(json!({
@@ -111,7 +111,7 @@ impl Service {
         let mut turn = subscription.turn().await?;
         let state = &mut turn.state;
         let outcome = async {
-            state.wake.fence(report.generation, &report.wake_id)?;
+            state.wake.fence(report.generation, &report.wake_id, self.app.store.now())?;
             let mut acks = Vec::new();
             for ack in report.acks.iter().flatten() {
                 let name = stream_name(&ack.stream, &self.app.settings.root)?;
@@ -160,7 +160,10 @@ impl Service {
         report.check_against(proof)?;
         subscription
             .update(|state| {
-                state.wake.fence(report.generation, &report.wake_id).map(|()| state.wake.phase = Phase::Idle)
+                state
+                    .wake
+                    .fence(report.generation, &report.wake_id, self.app.store.now())
+                    .map(|()| state.wake.phase = Phase::Idle)
             })
             .await
     }

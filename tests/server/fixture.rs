@@ -39,6 +39,10 @@ async fn subscribe(server: &Server, place: &str) {
     server.put(&format!("{place}/watched/s"), TEXT).body("skipped").await.is(201);
     server.put(&format!("__ds/subscriptions/{place}"), JSON).body(spec.to_string()).await.is(201);
     server.append(&format!("{place}/watched/s"), TEXT, "new").await;
+    eventually("its wake failed", async || {
+        server.get(&format!("__ds/subscriptions/{place}")).await.json()["status"] == "failed"
+    })
+    .await;
     let hook =
         serde_json::json!({ "type": "webhook", "streams": ["absent"], "webhook": { "url": "https://hook.invalid/" } });
     let key = server.put(&format!("__ds/subscriptions/{place}-hook"), JSON).body(hook.to_string()).await.is(201).json();

@@ -1,3 +1,5 @@
+use std::time::{Duration, Instant};
+
 use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -136,13 +138,23 @@ async fn a_failed_call_is_retried_as_the_same_wake_even_across_a_restart_and_nev
     let wake = first.json();
     first.answer(&format!("307 Go\r\nlocation: {}", elsewhere.origin), DONE).await;
     let second = remote.visit().await;
+    assert!(second.json() == wake && elsewhere.has_no_visitor().await);
+    let failed_at = Instant::now();
+    second.answer("500 Oops", "").await;
+    server.logs("answered 500").await;
     assert!(has_status(&server, "failed").await);
     server.kill();
-    drop(second);
+
+    let server = Server::on_disk(&data, &FLAGS);
+    let cut_off = remote.visit().await;
+    // The second pause is two seconds, less a fifth at most. A slow machine only makes this surer.
+    assert!(failed_at.elapsed() >= Duration::from_millis(1550) && cut_off.json() == wake);
+    server.kill();
 
     let server = Server::on_disk(&data, &FLAGS);
     let retry = remote.visit().await;
-    assert!(has_status(&server, "failed").await && retry.json() == wake && elsewhere.has_no_visitor().await);
+    assert!(has_status(&server, "failed").await && retry.json()["generation"] == 2);
+    assert_refused(&report(&server, "callback", &wake, true).await, 409, "FENCED");
     retry.answer("200 OK", DONE).await;
     eventually("it was active again", async || has_status(&server, "active").await).await;
 }
@@ -360,4 +372,57 @@ async fn every_route_needs_rights_to_all_that_the_subscription_covers() {
         );
     }
     server.get("__ds/jwks.json").await.is(200);
+
+    let replace = async |spec: Value| {
+        server.call("DELETE", SUB).bearer("root").await.is(204);
+        put(&server, spec).bearer(&admin).await.is(201).json()
+    };
+    server.put("events/chat", TEXT).bearer("root").await.is(201);
+    let below =
+        replace(json!({ "type": "pull-wake", "pattern": "events/chat/**", "wake_stream": "events/wakes" })).await;
+    assert_eq!(below["streams"][0]["path"], "events/chat");
+    replace(json!({ "type": "pull-wake", "streams": ["extra"], "wake_stream": "events/wakes" })).await;
+    server.call("DELETE", &format!("{SUB}/streams/extra")).bearer(&admin).await.is(204);
+    server.get(SUB).bearer(&narrow[2]).await.is(403);
+}
+
+#[tokio::test]
+async fn a_fork_starts_at_its_fork_point_and_a_trim_moves_a_cursor_up() {
+    let server = Server::start(&[]);
+    pull(&server, 600_000).await;
+    let fork_point = server.put("source", TEXT).body("inherited").await.next();
+    let fork_tail = server.fork("events/fork", "source").body("own").await.next();
+    let cut = server.put("events/trimmed", TEXT).body("gone").await.next();
+    let tail = server.append("events/trimmed", TEXT, "kept").await;
+    server.call("PATCH", "events/trimmed").header("stream-trim-before", &cut).await.is(204);
+    let wake = claim(&server).await.json();
+    assert_eq!(pending(&wake), [["events/fork", &fork_point, &fork_tail], ["events/trimmed", &cut, &tail]]);
+}
+
+#[tokio::test]
+async fn a_webhook_that_acknowledges_nothing_is_not_called_in_a_loop_and_a_late_done_counts() {
+    let server = Server::start(&FLAGS);
+    let remote = hook(&server, 600_000).await;
+    let tail = server.put("events/a", TEXT).body("x").await.next();
+    let first = remote.visit().await;
+    let released_at = Instant::now();
+    report(&server, "release", &first.json(), false).await.is(204);
+    first.answer("200 OK", "").await;
+    let second = remote.visit().await;
+    assert!(released_at.elapsed() >= Duration::from_millis(950));
+    report(&server, "release", &second.json(), false).await.is(204);
+    second.answer("200 OK", DONE).await;
+    eventually("the cursor moved", async || server.get(SUB).await.json()["streams"][0]["acked_offset"] == tail).await;
+}
+
+#[tokio::test]
+async fn a_full_store_lets_a_subscription_be_read_and_deleted() {
+    let server = Server::start(&["--max-memory", "64KiB"]);
+    pull(&server, 600_000).await;
+    server.create("events/a", TEXT).await;
+    while server.post("events/a", TEXT, "x".repeat(50)).await.status == 204 {}
+    server.call("PUT", "events/b").await.is(507);
+    server.close("events/a").await;
+    server.get(SUB).await.is(200);
+    server.delete(SUB).await;
 }
