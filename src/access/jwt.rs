@@ -134,7 +134,12 @@ pub fn mint(
 ) -> Result<String, Error> {
     let now = jsonwebtoken::get_current_timestamp();
     // Rate limits count by token, so no two may be the same.
-    let mut claims = json!({ "scope": scope, "iat": now, "exp": now + lifetime_seconds, "jti": format!("{:016x}", fastrand::u64(..)) });
+    let mut claims = json!({
+        "scope": scope,
+        "iat": now,
+        "exp": now + lifetime_seconds,
+        "jti": format!("{:016x}", fastrand::u64(..)),
+    });
     for (claim, value) in [("iss", pins.issuer.as_deref()), ("aud", pins.audience.as_deref()), ("sub", subject)] {
         if let Some(value) = value {
             claims[claim] = value.into();

@@ -42,7 +42,9 @@ impl ProxyFlags {
             return Ok(None);
         }
         if http.credentials.is_none() {
-            return Err("--proxy-allow needs --auth-token, --jwt-secret or --jwks-url; without one, anybody could send requests as this server".into());
+            return Err("--proxy-allow needs --auth-token, --jwt-secret or --jwks-url; \
+                without one, anybody could send requests as this server"
+                .into());
         }
         if format!("{}/", http.root).starts_with(&format!("{PROXY_PATH}/")) {
             return Err(format!("the proxy is at {PROXY_PATH}; choose another --stream-root"));

@@ -185,7 +185,8 @@ fn decompress(coding: Coding, sent: &[u8], mut allowance: Allowance) -> Result<(
 }
 
 fn too_slow() -> Problem {
-    let message = "the body came too slowly for --body-timeout, and nothing was stored; send data in separate appends as it comes";
+    let message = "the body came too slowly for --body-timeout, and nothing was stored; \
+        send data in separate appends as it comes";
     Problem::new(StatusCode::REQUEST_TIMEOUT, "BODY_TIMEOUT", message)
 }
 

@@ -185,7 +185,8 @@ impl Api {
             ));
         }
         if settings.is_local_only && !settings.front.is_meant_for_us(request) {
-            let message = "a server without credentials answers only to local host names; give it credentials, --allow-anonymous or --public-url";
+            let message = "a server without credentials answers only to local host names; \
+                give it credentials, --allow-anonymous or --public-url";
             return Some(Problem::bad_request("HOST_NOT_ALLOWED", message));
         }
         let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());

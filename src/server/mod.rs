@@ -59,7 +59,8 @@ pub enum Error {
     #[error("cannot listen on {address}: {cause}; choose another --host or --port")]
     Listen { address: String, cause: io::Error },
     #[error(
-        "--host {0} would let anybody on the network read, write and delete; give --auth-token, --jwt-secret or --jwks-url, or add --allow-anonymous"
+        "--host {0} would let anybody on the network read, write and delete; \
+        give --auth-token, --jwt-secret or --jwks-url, or add --allow-anonymous"
     )]
     Exposed(String),
     #[error("cannot use TLS: {0}")]

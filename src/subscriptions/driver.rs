@@ -65,7 +65,13 @@ impl Service {
         let State { wake, pending, .. } = &mut turn.state;
         let is_unclaimed = matches!(wake.phase, Phase::Waking { .. } | Phase::Announced { .. });
         if let Some(stream) = pending.keys().next().filter(|_| is_unclaimed) {
-            let event = json!({ "type": "wake", "subscription_id": subscription.id, "stream": stream, "generation": wake.generation, "ts": store.now() });
+            let event = json!({
+                "type": "wake",
+                "subscription_id": subscription.id,
+                "stream": stream,
+                "generation": wake.generation,
+                "ts": store.now(),
+            });
             let request = AppendRequest {
                 content_type: Some(ContentType::json()),
                 body: event.to_string().into(),

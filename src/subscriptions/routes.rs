@@ -19,6 +19,7 @@ use super::failure::{invalid, not_found};
 use super::journal::Origin;
 use super::rights::{may, may_cover};
 use super::spec::{self, Delivery, MAX_EXPLICIT_STREAMS, SpecRequest};
+use super::state::Link;
 use super::subscription::Subscription;
 use crate::access::Permission;
 use crate::http::page::{respond, respond_without_body};
@@ -200,6 +201,7 @@ impl Service {
     }
 
     async fn describe(&self, subscription: &Subscription, request: &Parts) -> Result<Value, Problem> {
+        let show_link = |(name, link): (&Name, &Link)| link.to_json(name);
         let Origin { spec, created_at, .. } = &subscription.origin;
         let (kind, webhook, wake_stream) = match &spec.delivery {
             Delivery::PullWake(name) => ("pull-wake", Value::Null, Some(name)),
@@ -211,20 +213,24 @@ impl Service {
                 ("webhook", json!({ "url": url, "signing": signing }), None)
             }
         };
-        subscription.inspect(|state| json!({
-                "id": subscription.id,
-                "subscription_id": subscription.id,
-                "type": kind,
-                "pattern": spec.pattern,
-                "streams": state.links.iter().take(MAX_SHOWN_LINKS).map(|(name, link)| link.to_json(name)).collect::<Value>(),
-                "stream_count": state.links.len(),
-                "webhook": webhook,
-                "wake_stream": wake_stream,
-                "lease_ttl_ms": spec.lease_ttl_ms,
-                "created_at": headers::rfc3339(*created_at),
-                "status": if state.wake.failures() > 0 { "failed" } else { "active" },
-                "description": spec.description,
-            })).await
+        subscription
+            .inspect(|state| {
+                json!({
+                    "id": subscription.id,
+                    "subscription_id": subscription.id,
+                    "type": kind,
+                    "pattern": spec.pattern,
+                    "streams": state.links.iter().take(MAX_SHOWN_LINKS).map(show_link).collect::<Value>(),
+                    "stream_count": state.links.len(),
+                    "webhook": webhook,
+                    "wake_stream": wake_stream,
+                    "lease_ttl_ms": spec.lease_ttl_ms,
+                    "created_at": headers::rfc3339(*created_at),
+                    "status": if state.wake.failures() > 0 { "failed" } else { "active" },
+                    "description": spec.description,
+                })
+            })
+            .await
     }
 
     async fn public_keys(&self, request: &Parts) -> Result<Response, Problem> {
@@ -232,7 +238,14 @@ impl Service {
             return Err(Problem::wrong_method(HeaderValue::from_static("GET, HEAD")));
         }
         let keys = self.keyring.keys().await?;
-        let key = json!({ "kty": "OKP", "crv": "Ed25519", "kid": keys.key_id(), "use": "sig", "alg": "EdDSA", "x": keys.public_key() });
+        let key = json!({
+            "kty": "OKP",
+            "crv": "Ed25519",
+            "kid": keys.key_id(),
+            "use": "sig",
+            "alg": "EdDSA",
+            "x": keys.public_key(),
+        });
         Ok(with_json(StatusCode::OK, &json!({ "keys": [key] }), "application/jwk-set+json", "public, max-age=300"))
     }
 

@@ -24,7 +24,11 @@ pub struct Link {
 
 impl Link {
     pub fn to_json(self, name: &Name) -> Value {
-        json!({ "path": name, "link_type": if self.is_explicit { "explicit" } else { "glob" }, "acked_offset": self.acked.to_string() })
+        json!({
+            "path": name,
+            "link_type": if self.is_explicit { "explicit" } else { "glob" },
+            "acked_offset": self.acked.to_string(),
+        })
     }
 }
 

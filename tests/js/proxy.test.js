@@ -8,7 +8,10 @@ import { expect, onTestFinished, test } from "vitest";
 
 import { startServer, temporaryDirectory } from "./server.js";
 
-test.for(["sse", "long-poll"])("cut off again and again, a reader by %s ends with the exact bytes", { timeout: 60_000 }, async (live) => {
+const PATIENCE = { timeout: 60_000 };
+const FLAGS = ["--auth-token", "root", "--proxy-allow", "http://127.0.0.1:*/**"];
+
+test.for(["sse", "long-poll"])("cut off again and again, a reader by %s gets the exact bytes", PATIENCE, async (live) => {
   const tokens = Buffer.from(Array.from({ length: 60 }, (_, n) => `data: €${n}😀\r\n\r\n`).join(""));
   const responses = [];
   const upstream = createServer((_, response) => {
@@ -17,7 +20,7 @@ test.for(["sse", "long-poll"])("cut off again and again, a reader by %s ends wit
   }).listen(0, "127.0.0.1");
   await once(upstream, "listening");
   const directory = temporaryDirectory();
-  const server = await startServer(["--data-dir", directory.path, "--auth-token", "root", "--proxy-allow", "http://127.0.0.1:*/**"]);
+  const server = await startServer(["--data-dir", directory.path, ...FLAGS]);
   onTestFinished(async () => {
     await server.stop();
     upstream.close();

@@ -35,7 +35,12 @@ async fn populate(server: &Server, place: &str) {
 }
 
 async fn subscribe(server: &Server, place: &str) {
-    let spec = serde_json::json!({ "type": "pull-wake", "pattern": format!("{place}/watched/*"), "streams": ["absent"], "wake_stream": "wakes" });
+    let spec = serde_json::json!({
+        "type": "pull-wake",
+        "pattern": format!("{place}/watched/*"),
+        "streams": ["absent"],
+        "wake_stream": "wakes",
+    });
     server.put(&format!("{place}/watched/s"), TEXT).body("skipped").await.is(201);
     server.put(&format!("__ds/subscriptions/{place}"), JSON).body(spec.to_string()).await.is(201);
     server.append(&format!("{place}/watched/s"), TEXT, "new").await;

@@ -224,7 +224,8 @@ async fn the_upstream_gets_the_request_without_what_concerns_the_proxy() {
     for (credentials, expected) in [("upstream-authorization: Bearer theirs\r\n", Some("Bearer theirs")), ("", None)] {
         let sent = server.raw(format!(
             "POST /v1/proxy HTTP/1.1\r\nhost: proxy\r\nauthorization: Bearer root\r\n{credentials}upstream-method: put\r\n\
-             upstream-url: {}/allowed/a?b=%20\r\nconnection: X-Of-This-Hop\r\n{lines}accept-encoding: dcb, br\r\nx-api-key: k\r\nx-twice: 1\r\nx-twice: 2\r\n\
+             upstream-url: {}/allowed/a?b=%20\r\nconnection: X-Of-This-Hop\r\n{lines}\
+             accept-encoding: dcb, br\r\nx-api-key: k\r\nx-twice: 1\r\nx-twice: 2\r\n\
              content-encoding: gzip\r\ntransfer-encoding: chunked\r\n\r\n5\r\nas is\r\n0\r\n\r\n",
             upstream.origin
         ));

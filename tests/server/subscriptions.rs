@@ -22,7 +22,10 @@ fn put(server: &Server, spec: Value) -> Call {
 
 async fn hook(server: &Server, lease: u64) -> Remote {
     let remote = Remote::start().await;
-    put(server, json!({ "type": "webhook", "pattern": "events/**", "webhook": { "url": remote.origin }, "lease_ttl_ms": lease })).await.is(201);
+    let webhook = json!({ "url": remote.origin });
+    put(server, json!({ "type": "webhook", "pattern": "events/**", "webhook": webhook, "lease_ttl_ms": lease }))
+        .await
+        .is(201);
     remote
 }
 
