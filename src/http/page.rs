@@ -102,6 +102,10 @@ pub fn respond_without_body(status: StatusCode, headers: HeaderMap) -> Response 
     respond(status, headers, Body::new(Absent))
 }
 
+pub fn no_content() -> Response {
+    respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new())
+}
+
 struct Absent;
 
 impl HttpBody for Absent {

@@ -5,7 +5,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::response::Response;
 
-use super::page::{respond, respond_without_body};
+use super::page::{no_content, respond, respond_without_body};
 use super::{App, Caller, Problem, Settings, Upload, headers, target};
 use crate::protocol::{
     AppendRequest, Attributes, ContentType, CreateRequest, Expiry, ForkRequest, Name, Producer, Refusal, Retention,
@@ -89,7 +89,7 @@ pub async fn trim(app: &App, name: &Name, request: &Parts, upload: &mut Upload) 
 
 pub async fn delete(app: &App, name: &Name) -> Result<Response, Problem> {
     app.store.delete(name).await?;
-    Ok(respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new()))
+    Ok(no_content())
 }
 
 /// A header that was set twice arrives as two lines or joined by a comma, and must name one type.

@@ -19,14 +19,14 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
+use axum::http::{HeaderValue, Method, StatusCode};
 use axum::response::Response;
 use axum::routing::any;
 use tokio::sync::Semaphore;
 
 pub use self::allowlist::Allowed;
 use self::outcome::Labels;
-use crate::http::page::respond_without_body;
+use crate::http::page::no_content;
 use crate::http::{App, Audience, Caller, PROXY_PATH, Problem, Upload, read, target};
 use crate::outbound::{Keyring, Outbound};
 use crate::protocol::{Name, Refusal, Timestamp};
@@ -107,14 +107,12 @@ impl Proxy {
                     ));
                 }
                 pipe::abort(&self.app.store, &name).await?;
-                Ok(respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new()))
+                Ok(no_content())
             }
             Method::DELETE => {
                 caller.may_proxy()?;
                 match self.app.store.delete(&name).await {
-                    Ok(()) | Err(Error::Refused(Refusal::NotFound)) => {
-                        Ok(respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new()))
-                    }
+                    Ok(()) | Err(Error::Refused(Refusal::NotFound)) => Ok(no_content()),
                     Err(error) => Err(error.into()),
                 }
             }

@@ -121,7 +121,7 @@ impl Service {
         }
     }
 
-    async fn running_or_stored(self: &Arc<Self>, id: &str) -> Result<Option<Arc<Subscription>>, Error> {
+    pub(super) async fn running_or_stored(self: &Arc<Self>, id: &str) -> Result<Option<Arc<Subscription>>, Error> {
         match self.registry.get(id) {
             Some(running) => Ok(Some(running)),
             None => self.load(id, &self.registry.turn(id).lock().await).await,

@@ -15,14 +15,14 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::Service;
-use super::failure::{invalid, not_found};
+use super::failure::invalid;
 use super::journal::Origin;
 use super::rights::{may, may_cover};
 use super::spec::{self, Delivery, MAX_EXPLICIT_STREAMS, SpecRequest};
 use super::state::Link;
 use super::subscription::Subscription;
 use crate::access::Permission;
-use crate::http::page::{respond, respond_without_body};
+use crate::http::page::{no_content, respond, respond_without_body};
 use crate::http::{Caller, Problem, Upload, headers, target};
 use crate::protocol::{ContentType, Name, json};
 
@@ -166,16 +166,13 @@ impl Service {
     }
 
     async fn remove(self: &Arc<Self>, caller: &Caller<'_>, id: &str) -> Result<Response, Problem> {
-        let found = self.find(id).await;
+        let found = self.running_or_stored(id).await;
         // Whoever may do anything can also delete one whose state is damaged.
         if caller.may_administer_the_server().is_err() {
-            match found {
-                Ok(ref subscription) => may(caller, Permission::Admin, subscription).await?,
-                Err(problem) if problem.status() == not_found().status() => return Ok(no_content()),
-                Err(problem) => return Err(problem),
-            }
+            let Some(subscription) = found.clone()? else { return Ok(no_content()) };
+            may(caller, Permission::Admin, &subscription).await?;
         }
-        self.delete(id, found.as_ref().ok()).await?;
+        self.delete(id, found.ok().flatten().as_ref()).await?;
         Ok(no_content())
     }
 
@@ -274,8 +271,4 @@ fn with_json(status: StatusCode, body: &Value, content_type: &'static str, cachi
         sent.into_iter().map(|(name, text)| (name, HeaderValue::from_static(text))).collect(),
         format!("{body}\n").into(),
     )
-}
-
-fn no_content() -> Response {
-    respond_without_body(StatusCode::NO_CONTENT, HeaderMap::new())
 }
