@@ -129,20 +129,11 @@ async fn verify(server: &Server) {
     }
 }
 
-fn tar(arguments: &[&str]) {
-    assert!(Command::new("tar").args(arguments).status().unwrap().success());
-}
-
-fn unpack(archive: &str) -> DataDir {
-    let data = DataDir::new();
-    tar(&["-xzf", &format!("tests/fixtures/{archive}.tar.gz"), "-C", data.as_str()]);
-    data
-}
-
 fn save_if_asked(archive: &str, data: &DataDir) {
     if let Ok(folder) = std::env::var("SAVE_FIXTURES") {
         let archive = format!("{folder}/{archive}.tar.gz");
-        tar(&["-czf", &archive, "--numeric-owner", "--exclude=reserve", "-C", data.as_str(), "."]);
+        let arguments = ["-czf", &archive, "--numeric-owner", "--exclude=reserve", "-C", data.as_str(), "."];
+        assert!(Command::new("tar").args(arguments).status().unwrap().success());
     }
 }
 
@@ -159,14 +150,14 @@ fn on_jetstream(data: &DataDir) -> (Server, Nats) {
 
 #[tokio::test]
 async fn directories_of_format_1_open_whole() {
-    verify(&checked(&unpack("format-1"))).await;
-    verify_braid(&checked(&unpack("format-1-braid"))).await;
+    verify(&checked(&DataDir::unpack("format-1"))).await;
+    verify_braid(&checked(&DataDir::unpack("format-1-braid"))).await;
 }
 
 #[tokio::test]
 #[ignore = "needs NATS"]
 async fn jetstream_messages_of_format_1_open_whole() {
-    let data = unpack("jetstream-1");
+    let data = DataDir::unpack("jetstream-1");
     let (server, _nats) = on_jetstream(&data);
     verify(&server).await;
     verify_braid(&server).await;

@@ -32,3 +32,4 @@ mod sse;
 mod subscriptions;
 mod support;
 mod transport;
+mod upgrade;

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Arc;
 
 use tempfile::TempDir;
@@ -26,6 +27,13 @@ impl DataDir {
             }
         }
         copy
+    }
+
+    /// The contents of an archive in `tests/fixtures`.
+    pub fn unpack(archive: &str) -> Self {
+        let (data, archive) = (Self::new(), format!("tests/fixtures/{archive}.tar.gz"));
+        assert!(Command::new("tar").args(["-xzf", &archive, "-C", data.as_str()]).status().unwrap().success());
+        data
     }
 
     pub fn as_str(&self) -> &str {
