@@ -9,7 +9,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Error;
+use super::error::Error;
 use super::head::Head;
 use crate::store::Identity;
 

@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 
-use super::Version;
+use super::version::Version;
 use crate::protocol::Refusal;
 use crate::store;
 

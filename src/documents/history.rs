@@ -5,12 +5,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::error::UNREADABLE;
+use super::error::{Error, UNREADABLE};
 use super::head::Head;
-use super::log::{Change, Link, Log};
-use super::merge::{self, TextEdit, Window};
+use super::log::{Change, Entry, Link, Log};
+use super::merge::Window;
 use super::splices::Pieces;
-use super::{Documents, Edit, Entry, Error, Form, MergeType, Version, index, placement};
+use super::text::{TextEdit, edit_text};
+use super::update::{Edit, Form, MergeType};
+use super::version::{Version, aww_order};
+use super::{Documents, index};
 use crate::protocol::Position;
 use crate::store::Reader;
 
@@ -88,7 +91,7 @@ impl Document {
 
     /// Whether a version would lose to the one of this record, as one that was never kept may.
     pub fn loses_to(&self, version: &str, entry: &Entry) -> bool {
-        self.form.merge_type == MergeType::Aww && placement::aww_order(version, &entry.version) == Ordering::Less
+        self.form.merge_type == MergeType::Aww && aww_order(version, &entry.version) == Ordering::Less
     }
 
     /// The whole document after a record.
@@ -111,7 +114,7 @@ impl Document {
             None => Bytes::new(),
         };
         let weight = before.len() + window.weight();
-        self.documents.compute(weight, move || merge::edit_text(&before, &window.edits_between(&[], &to)?)).await
+        self.documents.compute(weight, move || edit_text(&before, &window.edits_between(&[], &to)?)).await
     }
 
     /// What a record did to the whole document.

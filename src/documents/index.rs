@@ -7,8 +7,8 @@ use aws_lc_rs::digest;
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
-use super::Error;
-use super::log::{self, Log};
+use super::error::Error;
+use super::log::{self, Log, NodeAddress};
 use crate::protocol::Position;
 
 /// How many versions wait in memory before they are indexed.
@@ -23,16 +23,10 @@ pub type Hash = [u8; 4];
 /// A version's hash, and where its record starts.
 pub type Slot = (Hash, Position);
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Place {
-    start: Position,
-    len: u32,
-}
-
 #[derive(Serialize, Deserialize)]
 enum Node {
     Leaf(Vec<Slot>),
-    Branch(Box<[Option<Place>; BRANCHES]>),
+    Branch(Box<[Option<NodeAddress>; BRANCHES]>),
 }
 
 pub fn hash(version: &str) -> Hash {
@@ -43,20 +37,20 @@ fn branch(hash: Hash, depth: usize) -> usize {
     (u32::from_le_bytes(hash).unbounded_shr(4 * depth as u32) as usize) % BRANCHES
 }
 
-async fn read(log: &mut Log, place: Option<Place>) -> Result<Node, Error> {
-    match place {
-        Some(Place { start, len }) => log.decode(start..start + u64::from(len)).await,
+async fn read(log: &mut Log, address: Option<NodeAddress>) -> Result<Node, Error> {
+    match address {
+        Some(NodeAddress { start, len }) => log.decode(start..start + u64::from(len)).await,
         None => Ok(Node::Leaf(Vec::new())),
     }
 }
 
 /// The slots among which a hash would be.
-pub async fn leaf_of(log: &mut Log, mut place: Option<Place>, hash: Hash) -> Result<Vec<Slot>, Error> {
+pub async fn leaf_of(log: &mut Log, mut address: Option<NodeAddress>, hash: Hash) -> Result<Vec<Slot>, Error> {
     let mut depth = 0;
     loop {
-        match read(log, place).await? {
+        match read(log, address).await? {
             Node::Leaf(slots) => return Ok(slots),
-            Node::Branch(children) => (place, depth) = (children[branch(hash, depth)], depth + 1),
+            Node::Branch(children) => (address, depth) = (children[branch(hash, depth)], depth + 1),
         }
     }
 }
@@ -65,11 +59,16 @@ pub async fn leaf_of(log: &mut Log, mut place: Option<Place>, hash: Hash) -> Res
 pub struct Growth {
     start: Position,
     pub nodes: Vec<u8>,
-    pub root: Option<Place>,
+    pub root: Option<NodeAddress>,
 }
 
 impl Growth {
-    pub async fn adding(log: &mut Log, root: Option<Place>, slots: Vec<Slot>, start: Position) -> Result<Self, Error> {
+    pub async fn adding(
+        log: &mut Log,
+        root: Option<NodeAddress>,
+        slots: Vec<Slot>,
+        start: Position,
+    ) -> Result<Self, Error> {
         let mut growth = Self { start, nodes: Vec::new(), root };
         growth.root = Some(growth.add(log, root, slots, 0).await?);
         Ok(growth)
@@ -78,12 +77,12 @@ impl Growth {
     fn add<'a>(
         &'a mut self,
         log: &'a mut Log,
-        place: Option<Place>,
+        address: Option<NodeAddress>,
         mut slots: Vec<Slot>,
         depth: usize,
-    ) -> BoxFuture<'a, Result<Place, Error>> {
+    ) -> BoxFuture<'a, Result<NodeAddress, Error>> {
         Box::pin(async move {
-            let mut children = match read(log, place).await? {
+            let mut children = match read(log, address).await? {
                 Node::Branch(children) => children,
                 Node::Leaf(known) => {
                     slots.extend(known);
@@ -104,9 +103,9 @@ impl Growth {
         })
     }
 
-    fn store(&mut self, node: &Node) -> Result<Place, Error> {
+    fn store(&mut self, node: &Node) -> Result<NodeAddress, Error> {
         let (start, bytes) = (self.start + self.nodes.len() as u64, log::encode(node)?);
         self.nodes.extend_from_slice(&bytes);
-        Ok(Place { start, len: bytes.len() as u32 })
+        Ok(NodeAddress { start, len: bytes.len() as u32 })
     }
 }

@@ -13,11 +13,11 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::error::UNREADABLE;
-use super::index::Place;
-use super::merge::TextEdit;
+use super::error::{Error, UNREADABLE};
 use super::splices::Splice;
-use super::{Error, Patch, Version};
+use super::text::TextEdit;
+use super::update::Patch;
+use super::version::Version;
 use crate::protocol::Position;
 use crate::store::Reader;
 
@@ -32,6 +32,14 @@ pub struct Link {
     pub at: Position,
 }
 
+/// Where a node of the version index is stored in the log.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct NodeAddress {
+    pub start: Position,
+    pub len: u32,
+}
+
+/// The metadata of one record, which can be read without the record's content.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Entry {
     pub version: Version,
@@ -49,7 +57,7 @@ pub struct Entry {
     pub(super) state_at: Position,
     pub(super) splices_since: u32,
     /// The root of the index, which has the records before `indexed_to`.
-    pub(super) index: Option<Place>,
+    pub(super) index: Option<NodeAddress>,
     pub(super) indexed_to: Position,
     #[serde(skip)]
     pub(super) layout: Layout,

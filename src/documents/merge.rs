@@ -4,19 +4,20 @@
 //! merge gathers that [`Window`] from the log, and costs what was written concurrently, not what was written before.
 
 use std::collections::HashMap;
-use std::ops::Range;
 
 use bytes::Bytes;
 use diamond_types::list::OpLog;
 use diamond_types::list::operation::OpKind;
 use diamond_types::{LocalVersion, Time};
-use serde::{Deserialize, Serialize};
 
-use super::error::UNREADABLE;
+use super::error::{Error, UNREADABLE};
 use super::head::Head;
 use super::log::{Change, Link, Log};
+use super::patch;
 use super::splices::{Piece, Pieces};
-use super::{Edit, Error, Patch, Update, Version, patch};
+use super::text::{TextEdit, count_characters, edit_text};
+use super::update::{Edit, Update};
+use super::version::{Version, author, random_name};
 use crate::protocol::Position;
 
 const MAX_WINDOW_EDITS: usize = 50_000;
@@ -24,55 +25,7 @@ const MAX_WINDOW_BYTES: usize = 64 << 20;
 /// About as many bytes of a document as can be patched in the time that an edit takes to merge.
 const EDIT_WEIGHT: usize = 256;
 
-/// Replaces code points. The edits of an update are in order, and all refer to the text before it.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct TextEdit {
-    pub range: Range<usize>,
-    pub text: String,
-}
-
-impl TextEdit {
-    pub fn into_patch(self) -> Patch {
-        Patch {
-            range: Some(format!("text [{}:{}]", self.range.start, self.range.end).into()),
-            content: self.text.into(),
-        }
-    }
-}
-
-pub fn count_characters(utf8: &[u8]) -> usize {
-    utf8.iter().filter(|&&byte| byte & 0xC0 != 0x80).count()
-}
-
-pub fn edit_text(before: &[u8], edits: &[TextEdit]) -> Result<Bytes, Error> {
-    let mut rest = str::from_utf8(before).map_err(|_| UNREADABLE)?.chars();
-    let (mut after, mut position) = (String::with_capacity(before.len()), 0);
-    for edit in edits {
-        let mut skip = |count: usize| {
-            let from = rest.as_str();
-            if count > 0 {
-                rest.nth(count - 1)?;
-            }
-            Some(&from[..from.len() - rest.as_str().len()])
-        };
-        after.push_str(edit.range.start.checked_sub(position).and_then(&mut skip).ok_or(UNREADABLE)?);
-        skip(edit.range.len()).ok_or(UNREADABLE)?;
-        after.push_str(&edit.text);
-        position = edit.range.end;
-    }
-    Ok((after + rest.as_str()).into())
-}
-
-pub fn random_name() -> String {
-    std::iter::repeat_with(|| fastrand::digit(36)).take(16).collect()
-}
-
-/// The peer in a version `PEER-N`.
-pub fn author(version: &str) -> &str {
-    version.rsplit_once('-').map_or(version, |(peer, _)| peer)
-}
-
-/// An update's version, its change, and the text after it.
+/// Merges an update into the head's text. Returns the update's version, its change, and the new text.
 pub fn apply(
     head: &Head,
     update: &Update,

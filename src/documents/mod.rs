@@ -8,6 +8,7 @@
 //! `placement` finds where an update belongs in the history. `patch` then applies it, or `merge` does for text that
 //! was edited concurrently. `history` answers questions about the past.
 
+mod apply;
 mod cache;
 mod error;
 mod head;
@@ -17,8 +18,11 @@ mod log;
 mod merge;
 mod patch;
 mod placement;
+mod span;
 mod splices;
+mod text;
 mod update;
+mod version;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,9 +37,10 @@ pub use self::error::Error;
 use self::head::Head;
 pub use self::history::{Document, Point};
 pub use self::log::Entry;
-pub use self::patch::Span;
 use self::placement::{Placement, Verdict};
-pub use self::update::{Edit, Form, JSON_PATCH, MergeType, PATCHES_TYPE, Patch, Update, Version, header_text};
+pub use self::span::Span;
+pub use self::update::{Edit, Form, JSON_PATCH, MergeType, PATCHES_TYPE, Patch, Update, header_text};
+pub use self::version::Version;
 use crate::protocol::{AppendRequest, CreateRequest, Expiry, Kind, Name, Refusal};
 use crate::store::{self, Store};
 
@@ -61,6 +66,13 @@ pub struct Documents {
 pub struct Written {
     pub version: Version,
     pub current: Vec<Version>,
+}
+
+impl Written {
+    fn last_of(head: &Head) -> Self {
+        let version = head.last.as_ref().map(|last| last.version.clone()).unwrap_or_default();
+        Self { version, current: head.versions() }
+    }
 }
 
 impl Documents {
@@ -139,7 +151,7 @@ impl Documents {
         match self.store.create(name, request).await {
             Ok(created) if created.is_new => {
                 self.created.notify_waiters();
-                Ok(Some(self.cache.keep(&(name.clone(), created.tail.id), head).written()))
+                Ok(Some(Written::last_of(&self.cache.keep(&(name.clone(), created.tail.id), head))))
             }
             Ok(_) | Err(store::Error::Refused(Refusal::ExistsDifferently(_))) => Ok(None),
             Err(error) => Err(error.into()),
@@ -153,7 +165,7 @@ impl Documents {
         let _turn = self.cache.turn(id).await?;
         let head = document.load_head().await?;
         let placement = match Placement::find(&mut document, &head, update).await? {
-            Verdict::Place(placement) => placement,
+            Verdict::Apply(placement) => placement,
             Verdict::Ignore(version) => {
                 document.reader().touch();
                 return Ok(Some(Written { version, current: head.versions() }));
@@ -163,7 +175,7 @@ impl Documents {
         let (body, head) = self.extend(head, document.form.clone(), update, placement).await?;
         match self.store.append(name, AppendRequest { kind: Kind::Document, body, only_at, ..Default::default() }).await
         {
-            Ok(_) => Ok(Some(self.cache.keep(id, head).written())),
+            Ok(_) => Ok(Some(Written::last_of(&self.cache.keep(id, head)))),
             Err(store::Error::Refused(Refusal::TailMoved { .. } | Refusal::NotFound)) => Ok(None),
             Err(error) => Err(error.into()),
         }
@@ -181,7 +193,7 @@ impl Documents {
         // A short JSON Patch can copy its way to a large document.
         let weight = if update.edit.has_json_patch() { usize::MAX } else { weight };
         let (update, max_bytes) = (update.clone(), self.max_bytes);
-        self.compute(weight, move || head.extend(&form, &update, placement, max_bytes)).await
+        self.compute(weight, move || apply::apply(&head, &form, &update, placement, max_bytes)).await
     }
 
     async fn compute<T: Send + 'static>(

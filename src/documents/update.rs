@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::error::UNREADABLE;
-use super::{Error, Span};
+use super::error::{Error, UNREADABLE};
+use super::span::Span;
+use super::version::Version;
 use crate::protocol::{Attributes, ContentType, Kind, Refusal};
 use crate::store::Reader;
 
@@ -14,8 +15,6 @@ pub const JSON_PATCH: &str = "application/json-patch+json";
 /// The type of what [`Patch::join`] makes.
 pub const PATCHES_TYPE: &str = "application/http-patches";
 const MERGE_TYPE: &str = "merge-type";
-
-pub type Version = Box<str>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum MergeType {

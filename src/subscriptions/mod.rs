@@ -8,10 +8,10 @@
 //! concerns. Each has a `driver` task, which issues wakes, delivers them and ends leases. `routes` and `workers`
 //! are the HTTP side. In a cluster every node does all of this, and `others` keeps it in step with the rest.
 
+mod cluster_sync;
 mod driver;
 mod failure;
 mod journal;
-mod others;
 mod patterns;
 mod registry;
 mod rights;
@@ -19,6 +19,7 @@ mod routes;
 mod spec;
 mod state;
 mod subscription;
+mod watches;
 mod webhook;
 mod workers;
 

@@ -1,77 +1,24 @@
-//! The subscriptions that exist, and which of them a change to a stream concerns.
+//! The subscriptions that run on this node, and how they are created, loaded and deleted.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Notify, OnceCell};
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 use tokio::task::AbortHandle;
 
 use super::Service;
 use super::failure::{conflict, not_found};
 use super::journal::{self, Journal, Origin};
-use super::patterns::{Patterns, Step};
 use super::subscription::{Subscription, look};
+use super::watches::Watches;
 use crate::http::Problem;
-use crate::protocol::{Name, Refusal};
+use crate::protocol::Refusal;
 use crate::store::{Error, Store};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(15);
-
-/// The streams that have changed since a subscription last looked.
-#[derive(Default)]
-pub struct Inbox {
-    pub names: Mutex<BTreeSet<Name>>,
-    pub has_news: Notify,
-}
-
-impl Inbox {
-    fn add(&self, name: &Name) {
-        let mut names = self.names.lock();
-        if names.insert(name.clone()) && names.len() == 1 {
-            self.has_news.notify_one();
-        }
-    }
-}
-
-impl PartialEq for Inbox {
-    fn eq(&self, other: &Self) -> bool {
-        std::ptr::eq(self, other)
-    }
-}
-
-#[derive(Default)]
-pub struct Watches {
-    patterns: RwLock<Patterns<Arc<Inbox>>>,
-    has_any: AtomicBool,
-    /// The ids whose journals have changed in a shared store.
-    pub journals: Inbox,
-}
-
-impl Watches {
-    fn report(&self, name: &Name) {
-        if self.has_any.load(SeqCst) && !name.is_reserved() {
-            self.patterns.read().matching(name.as_str()).for_each(|inbox| inbox.add(name));
-        }
-    }
-
-    pub fn report_journal(&self, id: &str) {
-        self.journals.add(&Name::stored(id));
-    }
-
-    pub fn set<'a>(&self, steps: impl Iterator<Item = Step<'a>>, inbox: &Arc<Inbox>, is_on: bool) {
-        let mut patterns = self.patterns.write();
-        if is_on {
-            patterns.insert(steps, inbox.clone())
-        } else {
-            patterns.remove(steps, inbox)
-        }
-        self.has_any.store(!patterns.is_empty(), SeqCst);
-    }
-}
 
 pub struct Registry {
     pub watches: Arc<Watches>,

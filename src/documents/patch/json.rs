@@ -8,8 +8,8 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use super::Effort;
-use super::span::Step;
-use crate::documents::Error;
+use crate::documents::error::Error;
+use crate::documents::span::Step;
 use crate::protocol::{self, ContentType};
 
 /// The most that serde_json parses, so that a document which a patch has made can take the next.

@@ -1,16 +1,16 @@
 //! Applying patches to a state. They follow each other, except those of text, which all refer to the state before.
 
 mod json;
-mod span;
 
 use std::ops::Range;
 
 use bytes::Bytes;
 use bytesize::ByteSize;
 
-pub use self::span::Span;
-use super::merge::{self, TextEdit};
-use super::{Error, Form, Patch, header_text};
+use super::error::Error;
+use super::span::{Span, mixed_units};
+use super::text::{self, TextEdit};
+use super::update::{Form, Patch, header_text};
 use crate::protocol::{self, Refusal};
 
 /// How many more bytes an update may scan or move. Its patches could otherwise keep a core for many minutes.
@@ -58,8 +58,8 @@ pub fn apply(form: &Form, before: &Bytes, patches: &[Patch], max_bytes: usize) -
         })?;
         return document.into_bytes();
     } else if spans.iter().any(|span| matches!(span, Some(Span::Text(_)))) {
-        let length = merge::count_characters(utf8(before, "the document")?.as_bytes());
-        merge::edit_text(before, &text_edits(patches, length)?)?
+        let length = text::count_characters(utf8(before, "the document")?.as_bytes());
+        text::edit_text(before, &text_edits(patches, length)?)?
     } else {
         let (mut state, mut effort) = (before.to_vec(), Effort::for_limit(max_bytes));
         each(patches, |patch| {
@@ -113,8 +113,4 @@ fn each<T>(patches: &[Patch], mut visit: impl FnMut(&Patch) -> Result<T, Error>)
         })
     });
     visited.collect()
-}
-
-fn mixed_units() -> Error {
-    Error::Unfit("patches of JSON cannot share an update with those of other units".into())
 }

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::documents::Error;
+use super::error::Error;
 use crate::protocol::ContentType;
 
-/// A place between elements.
+/// A position between elements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Index {
     FromStart(usize),
@@ -80,7 +80,7 @@ impl Span {
                 };
                 slice.within(count, "lines").map(|lines| start_of(lines.start)..start_of(lines.end))
             }
-            Self::Text(_) | Self::Json(_) => Err(super::mixed_units()),
+            Self::Text(_) | Self::Json(_) => Err(mixed_units()),
         }
     }
 }
@@ -197,4 +197,8 @@ fn path(text: &str) -> Option<Vec<Step>> {
         steps.push(step);
     }
     Some(steps)
+}
+
+pub fn mixed_units() -> Error {
+    Error::Unfit("patches of JSON cannot share an update with those of other units".into())
 }
