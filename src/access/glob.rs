@@ -15,7 +15,7 @@ use crate::protocol::Name;
 struct Starred<T>(Vec<Vec<T>>);
 
 impl<T> Starred<T> {
-    /// Taking each run at its first place leaves the most for the others, so nothing is tried twice.
+    /// Each run takes its earliest match. That leaves the most input for later runs, so no backtracking is needed.
     fn matches<U>(&self, text: &[U], fits: impl Fn(&T, &U) -> bool) -> bool {
         let is_run = |run: &[T], text: &[U]| {
             run.len() == text.len() && run.iter().zip(text).all(|(item, found)| fits(item, found))

@@ -50,8 +50,8 @@ pub struct KeySource {
     refresh_interval: Duration,
     keys: RwLock<Vec<Jwk>>,
     /// How often the keys have changed. It is zero until there are some.
-    edition: AtomicU64,
-    /// When a token last caused a fetch. Held during every fetch, so that an old answer cannot win.
+    generation: AtomicU64,
+    /// When a token last caused a fetch. Every fetch holds this lock, so that an old answer cannot replace a newer one.
     last_demand: Arc<Mutex<Option<Instant>>>,
 }
 
@@ -70,24 +70,24 @@ impl KeySource {
             client,
             refresh_interval,
             keys: RwLock::default(),
-            edition: AtomicU64::new(0),
+            generation: AtomicU64::new(0),
             last_demand: Arc::default(),
         })
     }
 
-    pub(super) fn edition(&self) -> u64 {
-        self.edition.load(Ordering::SeqCst)
+    pub(super) fn generation(&self) -> u64 {
+        self.generation.load(Ordering::SeqCst)
     }
 
     pub fn has_keys(&self) -> bool {
-        self.edition() > 0
+        self.generation() > 0
     }
 
     pub async fn refresh_forever(self: Arc<Self>) {
         loop {
-            let turn = self.last_demand.lock().await;
+            let guard = self.last_demand.lock().await;
             let has_worked = self.refresh().await;
-            drop(turn);
+            drop(guard);
             sleep(if has_worked { self.refresh_interval } else { self.refresh_interval.min(FETCH_PAUSE) }).await;
         }
     }
@@ -99,7 +99,7 @@ impl KeySource {
             let mut last_demand = self.last_demand.clone().lock_owned().await;
             if self.matching(header).is_empty() && last_demand.is_none_or(|at| at.elapsed() >= FETCH_PAUSE) {
                 *last_demand = Some(Instant::now());
-                // In a task of its own, so that a client that leaves does not waste the one fetch.
+                // The fetch runs in a task of its own, so that a client that leaves does not waste the one fetch.
                 let source = self.clone();
                 let fetch = tokio::spawn(async move {
                     source.refresh().await;
@@ -140,7 +140,7 @@ impl KeySource {
                 }
                 if *keys != usable {
                     *keys = usable;
-                    self.edition.fetch_add(1, Ordering::SeqCst);
+                    self.generation.fetch_add(1, Ordering::SeqCst);
                 }
                 !keys.is_empty()
             }
@@ -168,7 +168,7 @@ impl KeySource {
     }
 }
 
-/// One key of an unknown kind must not spoil the others, and a published secret is none.
+/// Keys of unknown kinds are skipped, so that the rest stay usable. So are symmetric keys, since anybody can read them.
 fn usable(mut key: Value) -> Option<Jwk> {
     // Providers written in Java are known for padding, and for a zero before the modulus.
     for field in ["n", "e", "x", "y"] {

@@ -27,7 +27,7 @@ pub struct Verifier {
     secret: Option<DecodingKey>,
     pub(super) published: Option<Arc<KeySource>>,
     pins: Pins,
-    /// Each with the edition of the published keys that it was verified by.
+    /// Each grant is cached with the generation of the published keys that verified it.
     verified: Cache<Fingerprint, (Arc<Grant>, u64)>,
 }
 
@@ -40,7 +40,7 @@ struct Claims {
 }
 
 impl Verifier {
-    /// None if there is nothing to verify with.
+    /// Returns `None` if there is nothing to verify with.
     pub fn new(secret: Option<&str>, published: Option<KeySource>, pins: Pins) -> Result<Option<Self>, Error> {
         let secret = secret.map(|secret| DecodingKey::from_secret(secret.as_bytes())).transpose()?;
         let has_keys = secret.is_some() || published.is_some();
@@ -53,12 +53,13 @@ impl Verifier {
     }
 
     pub(super) async fn verify(&self, token: &[u8], fingerprint: Fingerprint) -> Result<Arc<Grant>, Denial> {
-        let edition = self.published.as_ref().map_or(0, |source| source.edition());
-        if let Some((grant, _)) = self.verified.get(&fingerprint).filter(|(_, verified_by)| *verified_by == edition) {
+        let generation = self.published.as_ref().map_or(0, |source| source.generation());
+        if let Some((grant, _)) = self.verified.get(&fingerprint).filter(|(_, verified_by)| *verified_by == generation)
+        {
             return Ok(grant);
         }
         let grant = Arc::new(Box::pin(self.verify_signed(token)).await?.into_grant(fingerprint)?);
-        self.verified.insert(fingerprint, (grant.clone(), edition));
+        self.verified.insert(fingerprint, (grant.clone(), generation));
         Ok(grant)
     }
 

@@ -1,8 +1,20 @@
-//! Who may do what: credentials in, a [`Grant`] out. Nothing here knows of streams beyond their names, so
-//! a refusal cannot depend on whether one exists.
+//! Access control: this module turns a bearer token into a [`Grant`], which says what its holder may do.
 //!
-//! A token is hashed before anything is done with it. The server's own is then compared in constant time,
-//! and a JWT that has been verified is remembered by its hash, which spares each request the signature.
+//! A token is either the server's own, which allows everything, or a JSON Web Token. `jwt` verifies the latter, with a
+//! shared secret or with the public keys that `jwks` fetches from an identity provider. A JWT lists `scope`s, and each
+//! scope pairs a permission with a `glob` over stream names. `rate_limit` counts requests by token or by address.
+//!
+//! # Invariants
+//!
+//! - This module sees only the names of streams, never the store. So a refusal cannot reveal whether a stream exists.
+//! - Tokens are compared and cached by their SHA-256 hash, and the server's own is compared in constant time. No error
+//!   repeats any part of a token.
+//! - A verified JWT is cached, which spares later requests the signature check. Its expiry is still checked on every
+//!   request, and it is verified again when the provider's keys change.
+//!
+//! # Lock order
+//!
+//! In `jwks`, the async lock that allows one fetch at a time is taken before the lock on the keys.
 
 mod glob;
 mod jwks;
@@ -52,7 +64,7 @@ impl Grant {
     }
 }
 
-/// Why a token is worth nothing. No message repeats any part of it.
+/// Why a token is refused. No message repeats any part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Denial {
     #[error("the token is not valid: {0}")]
@@ -70,7 +82,7 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// None if there is no way to present any.
+    /// Returns `None` if neither a token nor JWTs are configured, in which case the server is open to all.
     pub fn new(token: Option<&str>, jwts: Option<Verifier>, public: Vec<Glob>) -> Option<Self> {
         let full_access = token.map(|token| {
             Arc::new(Grant {

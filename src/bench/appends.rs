@@ -7,7 +7,7 @@ use std::ops::Range;
 use serde::Deserialize;
 
 use super::connection::Connection;
-use super::{BYTES, CHORE_CONNECTIONS, Figures, JSON, Run};
+use super::{BYTES, Figures, JSON, Run, UNTIMED_CONNECTIONS};
 use crate::client::{Cause, Failure};
 
 /// A load ends early at this much, so that it fits in a server's memory.
@@ -20,9 +20,9 @@ const FILLER: u8 = b'x';
 pub struct Shape {
     pub streams: Range<usize>,
     pub content_type: &'static str,
-    /// Of one message.
+    /// The bytes in one message.
     pub size: usize,
-    /// In one append.
+    /// The messages in one append.
     pub messages: usize,
 }
 
@@ -31,39 +31,39 @@ struct Message<'a> {
     text: &'a str,
 }
 
-/// An account for each stream.
-pub struct Ledger(Vec<RefCell<Account>>);
+/// What each stream must hold, according to the appends that were sent.
+pub struct Sent(Vec<RefCell<SentToStream>>);
 
 #[derive(Clone, Default)]
-struct Account {
-    /// Of the marks of its messages.
+struct SentToStream {
+    /// The sum of the hashes of the messages' numbers.
     sum: u64,
     /// The first message of the append that was acknowledged last.
     acknowledged: Option<u64>,
-    /// What that was when each append was sent, which must so follow it.
+    /// For each append, the one that had been acknowledged when it was sent. The stream must have them in that order.
     follows: HashMap<u64, u64>,
 }
 
-fn mark(number: u64) -> u64 {
+fn hash(number: u64) -> u64 {
     number.wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(31)
 }
 
-/// By hand, since formatting a batch's numbers would take longer than the server takes to store it.
+/// This avoids `format!`, which would take longer for a large append than the server takes to store it.
 fn hex(number: u64) -> [u8; DIGITS] {
-    std::array::from_fn(|place| b"0123456789abcdef"[(number >> (4 * (DIGITS - 1 - place))) as usize & 15])
+    std::array::from_fn(|digit| b"0123456789abcdef"[(number >> (4 * (DIGITS - 1 - digit))) as usize & 15])
 }
 
-pub fn wrong(complaint: impl std::fmt::Display) -> Failure {
+pub fn check_failed(complaint: impl std::fmt::Display) -> Failure {
     Failure::new(Cause::Other, format!("the server has failed the check: {complaint}"))
 }
 
 impl Shape {
-    pub fn ledger(&self) -> Ledger {
-        Ledger(vec![RefCell::default(); self.streams.len()])
+    pub fn sent(&self) -> Sent {
+        Sent(vec![RefCell::default(); self.streams.len()])
     }
 
-    /// The append of this number, to the stream whose turn it is.
-    pub async fn append(&self, connection: &mut Connection, number: usize, ledger: &Ledger) -> Result<(), Failure> {
+    /// Sends the append with this number. Appends go to the streams round-robin.
+    pub async fn append(&self, connection: &mut Connection, number: usize, sent: &Sent) -> Result<(), Failure> {
         let ([open, close], index) = (self.frame(), number % self.streams.len());
         let mut body = Vec::with_capacity(self.messages * (self.size + 1) + 1);
         for message in number * self.messages..(number + 1) * self.messages {
@@ -76,15 +76,15 @@ impl Shape {
             body.resize(end, FILLER);
             body.extend_from_slice(close.as_bytes());
         }
-        let (account, first) = (&ledger.0[index], (number * self.messages) as u64);
+        let (to_stream, first) = (&sent.0[index], (number * self.messages) as u64);
         {
-            let Account { sum, acknowledged, follows } = &mut *account.borrow_mut();
-            *sum = (first..).take(self.messages).map(mark).fold(*sum, u64::wrapping_add);
+            let SentToStream { sum, acknowledged, follows } = &mut *to_stream.borrow_mut();
+            *sum = (first..).take(self.messages).map(hash).fold(*sum, u64::wrapping_add);
             follows.extend(acknowledged.map(|earlier| (first, earlier)));
         }
         body.extend((self.messages > 1 && self.content_type == JSON).then_some(b']'));
         connection.call("POST", self.streams.start + index, "", Some((self.content_type, &body))).await?;
-        account.borrow_mut().acknowledged = Some(first);
+        to_stream.borrow_mut().acknowledged = Some(first);
         Ok(())
     }
 
@@ -93,17 +93,17 @@ impl Shape {
     }
 
     /// Returns the bodies of the stream's pages, joined.
-    pub async fn verify(&self, connection: &mut Connection, index: usize, ledger: &Ledger) -> Result<Vec<u8>, Failure> {
+    pub async fn verify(&self, connection: &mut Connection, index: usize, sent: &Sent) -> Result<Vec<u8>, Failure> {
         let (stream, mut query, mut pages) = (self.streams.start + index, "?offset=-1".to_owned(), Vec::new());
         let (text_len, mut sum) = (self.size - self.frame().concat().len(), 0_u64);
-        let (account, mut seen, mut is_in_order) = (ledger.0[index].take(), HashSet::new(), true);
+        let (to_stream, mut seen, mut is_in_order) = (sent.0[index].take(), HashSet::new(), true);
         let mut last = None;
         let mut count = |text: &[u8]| {
             let (digits, filler) = text.split_at_checked(DIGITS).filter(|_| text.len() == text_len)?;
             let message = u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()?;
-            sum = sum.wrapping_add(mark(message));
+            sum = sum.wrapping_add(hash(message));
             if message.is_multiple_of(self.messages as u64) {
-                is_in_order &= account.follows.get(&message).is_none_or(|earlier| seen.contains(earlier));
+                is_in_order &= to_stream.follows.get(&message).is_none_or(|earlier| seen.contains(earlier));
                 seen.insert(message);
             } else {
                 is_in_order &= last == Some(message - 1);
@@ -111,9 +111,9 @@ impl Shape {
             last = Some(message);
             filler.iter().fold(true, |is_plain, &byte| is_plain & (byte == FILLER)).then_some(())
         };
-        let damaged = || wrong(format!("stream {stream} has a message that was not sent"));
+        let damaged = || check_failed(format!("stream {stream} has a message that was not sent"));
         let gone = |failure: Failure| match failure.cause {
-            Cause::NotFound => wrong(format!("stream {stream} is gone")),
+            Cause::NotFound => check_failed(format!("stream {stream} is gone")),
             _ => failure,
         };
         loop {
@@ -131,10 +131,12 @@ impl Shape {
         if self.content_type != JSON {
             pages.chunks(self.size).try_for_each(count).ok_or_else(damaged)?;
         }
-        if sum != account.sum {
-            return Err(wrong(format!("stream {stream} has lost or repeated an append")));
+        if sum != to_stream.sum {
+            return Err(check_failed(format!("stream {stream} has lost or repeated an append")));
         }
-        is_in_order.then_some(pages).ok_or_else(|| wrong(format!("stream {stream} has its appends out of order")))
+        is_in_order
+            .then_some(pages)
+            .ok_or_else(|| check_failed(format!("stream {stream} has its appends out of order")))
     }
 }
 
@@ -145,25 +147,25 @@ pub fn next_query(connection: &Connection) -> String {
 impl Run {
     pub(super) async fn append(&self, shape: Shape, connections: usize) -> Result<Figures, Failure> {
         self.create(&shape.streams, shape.content_type).await?;
-        let (figures, ledger) = self.time_appends(&shape, connections).await?;
-        self.verify(&shape, &ledger).await.map(|()| figures)
+        let (figures, sent) = self.time_appends(&shape, connections).await?;
+        self.verify(&shape, &sent).await.map(|()| figures)
     }
 
-    pub(super) async fn time_appends(&self, shape: &Shape, connections: usize) -> Result<(Figures, Ledger), Failure> {
-        let (ledger, most) = (shape.ledger(), MAX_BYTES / (shape.size * shape.messages));
-        let append = async |connection: &mut Connection, number| shape.append(connection, number, &ledger).await;
-        Ok((self.time(&self.writing, connections, most, append).await?, ledger))
+    pub(super) async fn time_appends(&self, shape: &Shape, connections: usize) -> Result<(Figures, Sent), Failure> {
+        let (sent, most) = (shape.sent(), MAX_BYTES / (shape.size * shape.messages));
+        let append = async |connection: &mut Connection, number| shape.append(connection, number, &sent).await;
+        Ok((self.time(&self.writing, connections, most, append).await?, sent))
     }
 
-    pub(super) async fn verify(&self, shape: &Shape, ledger: &Ledger) -> Result<(), Failure> {
-        let verify = async |connection: &mut Connection, index| shape.verify(connection, index, ledger).await.map(drop);
-        self.chore("verifying", &self.reading, shape.streams.len(), verify).await
+    pub(super) async fn verify(&self, shape: &Shape, sent: &Sent) -> Result<(), Failure> {
+        let verify = async |connection: &mut Connection, index| shape.verify(connection, index, sent).await.map(drop);
+        self.untimed("verifying", &self.reading, shape.streams.len(), verify).await
     }
 
     pub(super) async fn create_many(&self) -> Result<Figures, Failure> {
         let create = async |connection: &mut Connection, stream| self.create_one(connection, stream, BYTES).await;
-        let figures = self.time(&self.writing, CHORE_CONNECTIONS, MAX_CREATIONS, create).await?;
+        let figures = self.time(&self.writing, UNTIMED_CONNECTIONS, MAX_CREATIONS, create).await?;
         let shape = Shape { streams: 0..figures.count, content_type: BYTES, size: DIGITS, messages: 1 };
-        self.verify(&shape, &shape.ledger()).await.map(|()| figures)
+        self.verify(&shape, &shape.sent()).await.map(|()| figures)
     }
 }

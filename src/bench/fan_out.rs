@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::appends::wrong;
+use super::appends::check_failed;
 use super::connection::Connection;
 use super::{Figures, Run, TEXT};
 use crate::client::{Cause, Failure};
@@ -25,7 +25,7 @@ pub struct Audience {
 }
 
 impl Run {
-    /// An append is `@NUMBER;`, and goes to the streams in turn.
+    /// An append is `@NUMBER;`, and goes to the streams round-robin.
     pub(super) async fn fan_out(
         &self,
         Audience { streams, readers, appends_per_second, is_braid }: Audience,
@@ -77,7 +77,9 @@ impl Run {
                             latencies.push(sent_at[number].get().elapsed());
                             None
                         }
-                        (_, Some(number)) => return Err(wrong(format!("a reader got append {number} out of turn"))),
+                        (_, Some(number)) => {
+                            return Err(check_failed(format!("a reader got append {number} out of turn")));
+                        }
                         (_, None) => None,
                     };
                 }
@@ -87,7 +89,7 @@ impl Run {
         let overdue = async {
             try_join_all(writers.iter_mut().zip(0..).map(write)).await?;
             sleep(PATIENCE).await;
-            Err(wrong("an append has not reached all of its readers"))
+            Err(check_failed("an append has not reached all of its readers"))
         };
         let latencies = tokio::select! {
             latencies = try_join_all(readers.iter_mut().zip(0..).map(read)) => latencies?,

@@ -1,7 +1,14 @@
-//! Loads for any server of the protocol. Each makes its own streams, checks what it reads back, and deletes them.
+//! The loads of the `bench` command, which measure any server of the protocol.
 //!
-//! A load runs on one thread, over a `connection` of its own making, since a general client would take more of a small
-//! machine than the server does.
+//! A [`Run`] carries out one [`Load`]. It creates its own streams under a random prefix, times requests for a fixed
+//! duration, verifies what the server gives back, and deletes the streams. `appends` has the loads that write, `reads`
+//! those that catch up, and `fan_out` those with live readers. `figures` summarises the rates and latencies.
+//!
+//! The server often shares a small machine with the load. So a load runs on one thread, and uses the minimal HTTP/1.1
+//! client in `connection`, because a general client would use more processor time than the server does.
+//!
+//! A run fails, and reports no figures, if a message is lost, repeated, damaged or out of order. Setting up, verifying
+//! and cleaning up are not part of the measured time.
 
 mod appends;
 mod connection;
@@ -26,8 +33,8 @@ use crate::client::Failure;
 const BYTES: &str = "application/octet-stream";
 const JSON: &str = "application/json";
 const TEXT: &str = "text/plain";
-/// For creating streams, and the other work before and after what is timed.
-const CHORE_CONNECTIONS: usize = 64;
+/// This many connections do the work before and after the measurement, such as creating the streams.
+const UNTIMED_CONNECTIONS: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Load {
@@ -136,15 +143,15 @@ impl Run {
             outcome.map(drop).or_else(|failure| if connection.head.status == 404 { Ok(()) } else { Err(failure) })
         };
         // An interrupted load has not seen the answers to its last creations.
-        let unanswered = if self.created.get() > 0 { CHORE_CONNECTIONS } else { 0 };
-        self.chore("deleting", &self.writing, self.created.get() + unanswered, delete).await
+        let unanswered = if self.created.get() > 0 { UNTIMED_CONNECTIONS } else { 0 };
+        self.untimed("deleting", &self.writing, self.created.get() + unanswered, delete).await
     }
 
     async fn create(&self, streams: &std::ops::Range<usize>, content_type: &str) -> Result<(), Failure> {
         let create = async |connection: &mut Connection, number: usize| {
             self.create_one(connection, streams.start + number, content_type).await
         };
-        self.chore("creating", &self.writing, streams.len(), create).await
+        self.untimed("creating", &self.writing, streams.len(), create).await
     }
 
     async fn create_one(&self, connection: &mut Connection, stream: usize, content_type: &str) -> Result<(), Failure> {
@@ -154,9 +161,15 @@ impl Run {
     }
 
     /// Does each numbered piece of work once.
-    async fn chore(&self, doing: &'static str, server: &Server, count: usize, work: impl Work) -> Result<(), Failure> {
+    async fn untimed(
+        &self,
+        doing: &'static str,
+        server: &Server,
+        count: usize,
+        work: impl Work,
+    ) -> Result<(), Failure> {
         self.bar.set_message(doing);
-        spread(server, CHORE_CONNECTIONS.min(count), |number| number < count, work).await.map(drop)
+        run_concurrently(server, UNTIMED_CONNECTIONS.min(count), |number| number < count, work).await.map(drop)
     }
 
     /// Works for the load's duration, or until `most` pieces are done.
@@ -171,7 +184,7 @@ impl Run {
         let started = std::cell::OnceCell::new();
         let goes_on =
             |number| (started.get_or_init(Instant::now).elapsed() < self.duration || number == 0) && number < most;
-        spread(server, connections, goes_on, work).await
+        run_concurrently(server, connections, goes_on, work).await
     }
 }
 
@@ -180,7 +193,7 @@ trait Work: AsyncFn(&mut Connection, usize) -> Result<(), Failure> {}
 impl<F: AsyncFn(&mut Connection, usize) -> Result<(), Failure>> Work for F {}
 
 /// Each connection takes the next number as soon as it is done with the last.
-async fn spread(
+async fn run_concurrently(
     server: &Server,
     connections: usize,
     goes_on: impl Fn(usize) -> bool,

@@ -5,9 +5,9 @@ use std::cell::{Cell, RefCell};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use super::appends::{Shape, next_query, wrong};
+use super::appends::{Shape, check_failed, next_query};
 use super::connection::Connection;
-use super::{BYTES, Figures, Run, spread};
+use super::{BYTES, Figures, Run, run_concurrently};
 use crate::client::{Cause, Failure};
 
 /// The bodies of each stream's pages, joined.
@@ -15,7 +15,7 @@ type Expected = Vec<Vec<u8>>;
 
 async fn read_again(connection: &mut Connection, stream: usize, mut expected: &[u8]) -> Result<(), Failure> {
     let (mut query, differs) =
-        ("?offset=-1".to_owned(), || wrong(format!("stream {stream} differs from one read to the next")));
+        ("?offset=-1".to_owned(), || check_failed(format!("stream {stream} differs from one read to the next")));
     while !expected.is_empty() {
         connection.begin("GET", stream, &query, None).await?;
         let before = expected.len();
@@ -30,13 +30,13 @@ async fn read_again(connection: &mut Connection, stream: usize, mut expected: &[
 impl Run {
     async fn fill(&self, shape: &Shape, appends_each: usize) -> Result<Expected, Failure> {
         self.create(&shape.streams, shape.content_type).await?;
-        let (ledger, expected) = (shape.ledger(), RefCell::new(vec![Vec::new(); shape.streams.len()]));
-        let append = async |connection: &mut Connection, number| shape.append(connection, number, &ledger).await;
-        self.chore("filling", &self.writing, shape.streams.len() * appends_each, append).await?;
+        let (sent, expected) = (shape.sent(), RefCell::new(vec![Vec::new(); shape.streams.len()]));
+        let append = async |connection: &mut Connection, number| shape.append(connection, number, &sent).await;
+        self.untimed("filling", &self.writing, shape.streams.len() * appends_each, append).await?;
         let verify = async |connection: &mut Connection, index: usize| {
-            shape.verify(connection, index, &ledger).await.map(|pages| expected.borrow_mut()[index] = pages)
+            shape.verify(connection, index, &sent).await.map(|pages| expected.borrow_mut()[index] = pages)
         };
-        self.chore("verifying", &self.reading, shape.streams.len(), verify).await?;
+        self.untimed("verifying", &self.reading, shape.streams.len(), verify).await?;
         Ok(expected.take())
     }
 
@@ -68,15 +68,15 @@ impl Run {
                 read_again(connection, first + number % READERS, &expected[number % READERS]).await
             };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            runtime.block_on(spread(&server, READERS, |_| !over.is_cancelled(), read))
+            runtime.block_on(run_concurrently(&server, READERS, |_| !over.is_cancelled(), read))
         });
         // The readers have connected by then, or failed.
         begun.await.unwrap_or_default();
         let timed = self.time_appends(&written, 256).await;
         drop(reading);
         let read = readers.await.map_err(|error| Failure::new(Cause::Other, error))??;
-        let (figures, ledger) = timed?;
-        self.verify(&written, &ledger).await?;
+        let (figures, sent) = timed?;
+        self.verify(&written, &sent).await?;
         Ok(Figures { megabytes_per_second: read.megabytes_per_second, ..figures })
     }
 }

@@ -1,4 +1,4 @@
-//! `check` and `backup`.
+//! The `check` and `backup` commands, which work on a data directory.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};

@@ -1,4 +1,13 @@
-//! The command line: the server's flags, and the commands that go with it.
+//! The command line: it parses the arguments, and either starts the server or runs one command.
+//!
+//! Without a command, `serve` turns the flags into the server's configuration. Groups of flags have files of their own:
+//! `access`, `cluster`, `features` and `logging`. `values` parses sizes and durations, and `secrets` reads secrets from
+//! flags or files. Every flag of the server can also be given as a variable that starts with `DS_`.
+//!
+//! The commands in `streams` are clients of a running server. `maintenance` works on a data directory, `token` mints a
+//! JWT, and `health` probes a server for a container's health check.
+//!
+//! Every failure is printed as one line that names the cause and what to do, and that never quotes a secret.
 
 mod access;
 mod cluster;

@@ -1,4 +1,4 @@
-//! `token`.
+//! The `token` command, which mints a JWT.
 
 use std::io::{self, Write};
 use std::time::Duration;

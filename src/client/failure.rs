@@ -60,7 +60,7 @@ impl Failure {
     }
 }
 
-/// Of the output.
+/// This is for errors in writing the output.
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         let cause = if error.kind() == io::ErrorKind::BrokenPipe { Cause::OutputClosed } else { Cause::Other };

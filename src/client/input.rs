@@ -35,28 +35,28 @@ pub fn messages(input: impl Read, is_lines: bool, sink: Sink<'_>) -> Result<(), 
     let mut input = as_utf8(BufReader::with_capacity(PIECE_BYTES, input))?;
     let mut seen = Vec::new();
     let is_one_array = !is_lines && is_one_array(&mut input, &mut seen).map_err(unreadable)?;
-    let progress = Progress::default();
-    let input = Watched { input: Cursor::new(seen).chain(input), progress: &progress };
+    let position = ParsePosition::default();
+    let input = TrackedInput { input: Cursor::new(seen).chain(input), position: &position };
     let mut parser = serde_json::Deserializer::from_reader(input);
     let mut emit = |message: Box<RawValue>| {
-        progress.held.set(0);
-        progress.first_line.set(None);
+        position.held.set(0);
+        position.first_line.set(None);
         sink(Box::<str>::from(message).into_boxed_bytes().into())
     };
     let outcome = if is_one_array {
-        progress.is_in_array.set(true);
+        position.is_in_array.set(true);
         parser.deserialize_seq(Elements(&mut emit)).and_then(|()| parser.end())
     } else {
         parser.into_iter().try_for_each(|message| if emit(message?) { Ok(()) } else { Err(Error::custom(STOPPED)) })
     };
-    outcome.map_err(|error| explain(&error, &progress))
+    outcome.map_err(|error| explain(&error, &position))
 }
 
 fn unreadable(error: io::Error) -> String {
     format!("it cannot be read: {error}")
 }
 
-/// Windows marks its files with a byte-order mark, and saves many as UTF-16.
+/// Windows starts many files with a byte-order mark, and saves some as UTF-16.
 fn as_utf8<'a>(mut input: impl BufRead + 'a) -> Result<Box<dyn BufRead + 'a>, String> {
     match input.fill_buf().map_err(unreadable)? {
         [0xEF, 0xBB, 0xBF, ..] => input.consume(3),
@@ -100,10 +100,11 @@ fn next_token(input: &mut impl BufRead, seen: &mut Vec<u8>) -> io::Result<Option
     }
 }
 
+/// How far the JSON parser has come, for error messages.
 #[derive(Default)]
-struct Progress {
+struct ParsePosition {
     breaks: Cell<usize>,
-    /// Of the value that is being read.
+    /// The line on which the current value starts.
     first_line: Cell<Option<usize>>,
     held: Cell<usize>,
     is_in_array: Cell<bool>,
@@ -112,14 +113,14 @@ struct Progress {
 }
 
 /// The parser takes one byte at a time, so this knows where it is.
-struct Watched<'a, R> {
+struct TrackedInput<'a, R> {
     input: R,
-    progress: &'a Progress,
+    position: &'a ParsePosition,
 }
 
-impl<R: Read> Read for Watched<'_, R> {
+impl<R: Read> Read for TrackedInput<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (count, Progress { breaks, first_line, held, latest, .. }) = (self.input.read(buffer)?, self.progress);
+        let (count, ParsePosition { breaks, first_line, held, latest, .. }) = (self.input.read(buffer)?, self.position);
         for byte in &mut buffer[..count] {
             // Files that were joined keep their byte-order marks, and no value starts with one of those bytes.
             if first_line.get().is_none() && matches!(*byte, 0xEF | 0xBB | 0xBF) {
@@ -157,25 +158,25 @@ impl<'de> Visitor<'de> for Elements<'_> {
     }
 }
 
-fn explain(error: &serde_json::Error, progress: &Progress) -> String {
+fn explain(error: &serde_json::Error, position: &ParsePosition) -> String {
     let text = error.to_string();
     let cause = match text.split(" at line ").next().unwrap_or_default() {
         "invalid unicode code point" => "the text is not UTF-8; save it as that",
-        "trailing characters" if progress.is_in_array.get() => {
+        "trailing characters" if position.is_in_array.get() => {
             "more follows the array; --lines makes each value a message"
         }
         cause if error.is_eof() => &cause.replace("EOF while parsing", "the input ends within"),
         cause => cause,
     };
-    let latest = progress.latest.get().to_be_bytes();
+    let latest = position.latest.get().to_be_bytes();
     let cause = match String::from_utf8_lossy(&latest).trim_matches(|letter: char| letter <= ' ') {
         "" => cause.into(),
         near => format!("{cause}, near {near:?}"),
     };
     // A line that was cut short shows only on the next.
-    match progress.first_line.get().filter(|&first| first < error.line() && !progress.is_in_array.get()) {
+    match position.first_line.get().filter(|&first| first < error.line() && !position.is_in_array.get()) {
         Some(first) => format!("line {first}: the value that starts here is broken on line {}: {cause}", error.line()),
-        None if error.is_io() => format!("line {}: {cause}", progress.breaks.get() + 1),
+        None if error.is_io() => format!("line {}: {cause}", position.breaks.get() + 1),
         None => format!("line {}, column {}: {cause}", error.line(), error.column()),
     }
 }

@@ -1,8 +1,18 @@
-//! A client of the protocol, for the commands. It assumes nothing of a server beyond the specification.
+//! A client of the Durable Streams protocol, which the commands such as `append` and `read` use.
 //!
-//! Every request here is safe to repeat, and is repeated for a while if the server is away. `producer` makes appends
-//! so. `input` cuts a `source` into pieces or messages, and `sender` gathers those into appends. `printer` does
-//! the reverse.
+//! It assumes nothing beyond the specification, so it works with other servers too. [`Client`] sends one request, and
+//! retries it with growing pauses while the server is unreachable or says to try again. Every error becomes a
+//! [`Failure`], which has a message for the user and the command's exit code.
+//!
+//! To append, a `source` opens a file, a pipe or a text, and `input` splits that into pieces of bytes or JSON messages.
+//! `sender` gathers those into requests, and `producer` sends them. To read, `printer` writes each page to the output
+//! while it is still arriving.
+//!
+//! # Invariants
+//!
+//! - Every request must be safe to repeat. Appends are, because `producer` gives each an id, an epoch and a sequence
+//!   number, by which the server recognises a duplicate.
+//! - When a page breaks off and is fetched again, the part that was already printed is not printed twice.
 
 mod failure;
 mod input;
@@ -57,7 +67,7 @@ impl std::str::FromStr for Root {
 }
 
 impl Root {
-    /// With a final slash.
+    /// Returns the root with a final slash.
     pub fn folder(&self) -> Url {
         let mut folder = self.0.clone();
         folder.set_path(&format!("{}/", self.0.path().trim_end_matches('/')));
@@ -144,12 +154,12 @@ impl Client {
         self.http.request(method, url.clone())
     }
 
-    /// Any answer but one that says to try again.
+    /// Retries until the server gives an answer that does not say to try again, or the patience runs out.
     pub async fn send(&self, request: RequestBuilder) -> Result<Reply, Failure> {
         self.exchange(request, None).await
     }
 
-    /// The same, but the body of a success goes to `sink` as it comes, with how much of it has come before.
+    /// Like [`Self::send`], but the body of a success goes to `sink` as it comes, with how much of it has come before.
     /// If it breaks off, it comes again from its start.
     pub async fn receive(&self, request: RequestBuilder, sink: BodySink<'_>) -> Result<Reply, Failure> {
         self.exchange(request, Some(sink)).await

@@ -16,11 +16,11 @@ pub struct Sender {
     input: mpsc::Receiver<Result<Vec<u8>, Failure>>,
     /// Pieces or messages that have been read, and not yet appended.
     pending: VecDeque<Vec<u8>>,
-    /// Halved whenever the server finds a request too large.
+    /// This is halved whenever the server finds a request too large.
     batch_bytes: usize,
     pub bar: ProgressBar,
     pub bytes: u64,
-    /// None unless the stream is JSON.
+    /// This is `None` unless the stream is JSON.
     pub messages: Option<u64>,
 }
 
@@ -74,11 +74,11 @@ impl Sender {
         Ok(())
     }
 
-    /// None if the server found the request too large, so that less must be tried.
+    /// Returns `None` if the server found the request too large, so that a smaller one must be tried.
     async fn send_some(&mut self, producer: &mut Producer<'_>) -> Result<Option<Reply>, Failure> {
         let is_json = self.messages.is_some();
         if !is_json && let Some(first) = self.pending.front_mut() {
-            // Only at the very start can these two bytes be the mark of UTF-16, which a server of UTF-8 text refuses.
+            // Only at the very start can these two bytes be UTF-16's byte-order mark, which a server refuses in text.
             let is_mark = self.bytes > 0 && matches!(first.first(), Some(0xFF | 0xFE));
             let rest = first.split_off(first.len().min(if is_mark { 1 } else { self.batch_bytes }));
             if !rest.is_empty() {

@@ -25,7 +25,7 @@ impl Source {
         Failure::new(Cause::BadInput, format!("{}: {cause}", self.label))
     }
 
-    /// None for a pipe.
+    /// A pipe has no known length.
     pub fn len(&self) -> Option<u64> {
         let Some(file) = &self.file else { return Some(self.start.len() as u64) };
         file.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len())
@@ -43,7 +43,7 @@ impl Source {
         Ok(self.start.contains(&0) || str::from_utf8(&self.start).is_err_and(|error| error.error_len().is_some()))
     }
 
-    /// So that nothing is appended of a file that is broken further on. A pipe can be read only once.
+    /// A file is checked first, so that nothing is appended if it is broken further on. A pipe can be read only once.
     pub fn check_json(&self, is_lines: bool) -> Result<(), Failure> {
         let check =
             |input: &mut dyn Read| input::messages(input, is_lines, &mut |_| true).map_err(|cause| self.refuse(cause));

@@ -27,7 +27,7 @@ pub fn apply(
     placement: Placement,
     max_bytes: usize,
 ) -> Result<(Bytes, Head), Error> {
-    let Placement { parents, base, window, growth } = placement;
+    let Placement { parents, base, window, index_update } = placement;
     let (start, last) = (head.end(), head.last.as_ref());
     let mut siblings = if form.merge_type == MergeType::Simpleton { head.links() } else { Vec::new() };
     siblings.retain(|sibling| !parents.contains(sibling));
@@ -65,9 +65,9 @@ pub fn apply(
     let state = if replay.is_some() { &[][..] } else { &content };
     let (state_at, splices_since, splices) = replay.unwrap_or((start, 0, Vec::new()));
 
-    let (index, indexed_to, mut unindexed) = match (&growth, last) {
+    let (index, indexed_to, mut unindexed) = match (&index_update, last) {
         (None, Some(last)) => (last.index, last.indexed_to, head.unindexed.clone()),
-        _ => (growth.as_ref().and_then(|growth| growth.root), start, Vec::new()),
+        _ => (index_update.as_ref().and_then(|index_update| index_update.root), start, Vec::new()),
     };
     unindexed.push((index::hash(&version), start));
     let merges = form.merge_type == MergeType::Simpleton;
@@ -86,8 +86,8 @@ pub fn apply(
         index,
         indexed_to,
     };
-    let nodes = growth.map(|growth| growth.nodes).unwrap_or_default();
-    let record = entry.seal(start, &nodes, &Body { change, splices }, state)?;
+    let nodes = index_update.map(|index_update| index_update.nodes).unwrap_or_default();
+    let record = entry.encode_record(start, &nodes, &Body { change, splices }, state)?;
     Ok((record, Head { last: Some(entry), content, unindexed }))
 }
 

@@ -1,4 +1,6 @@
-//! The heads of the documents that are in use, and whose turn it is to write to each.
+//! The cache of document heads, with a lock for each document.
+//!
+//! A head is evicted once it has been idle for a while. When the cache is over its size, random heads are evicted.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,35 +15,35 @@ use super::error::Error;
 use super::head::Head;
 use crate::store::Identity;
 
-/// The head that was kept last stays whatever its size.
+/// The head that was used last is never evicted, even if it alone is larger than this.
 const MAX_BYTES: i64 = 64 << 20;
 const IDLE_AFTER: Duration = Duration::from_secs(10);
-const TURN_TIMEOUT: Duration = Duration::from_secs(30);
-const SLOT_BYTES: usize = 512;
+const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
+const OVERHEAD_BYTES: usize = 512;
 
 pub struct Cache {
-    slots: Arc<Mutex<IndexMap<Identity, Slot>>>,
+    documents: Arc<Mutex<IndexMap<Identity, Cached>>>,
     bytes: Gauge,
 }
 
-/// Dropping one that is in use only costs time, since every append is conditional.
-struct Slot {
+/// Evicting a document while its lock is held is safe. Two writers may then race, and the conditional append picks one.
+struct Cached {
     head: Option<Arc<Head>>,
-    turn: Arc<tokio::sync::Mutex<()>>,
+    lock: Arc<tokio::sync::Mutex<()>>,
     used: Instant,
     weight: i64,
     bytes: Gauge,
 }
 
-impl Slot {
+impl Cached {
     fn set(&mut self, head: Option<Arc<Head>>) {
-        let weight = (SLOT_BYTES + head.as_ref().map_or(0, |head| head.heap_bytes())) as i64;
+        let weight = (OVERHEAD_BYTES + head.as_ref().map_or(0, |head| head.heap_bytes())) as i64;
         self.bytes.inc_by(weight - self.weight);
         (self.head, self.weight) = (head, weight);
     }
 }
 
-impl Drop for Slot {
+impl Drop for Cached {
     fn drop(&mut self) {
         self.bytes.dec_by(self.weight);
     }
@@ -49,48 +51,50 @@ impl Drop for Slot {
 
 impl Cache {
     pub fn start(bytes: Gauge) -> Self {
-        let slots: Arc<Mutex<IndexMap<Identity, Slot>>> = Arc::default();
-        let swept = slots.clone();
+        let documents: Arc<Mutex<IndexMap<Identity, Cached>>> = Arc::default();
+        let swept = documents.clone();
         tokio::spawn(async move {
             loop {
                 sleep(IDLE_AFTER / 4).await;
-                let slots = &mut *swept.lock();
-                slots.retain(|_, slot| slot.used.elapsed() < IDLE_AFTER);
-                slots.shrink_to(2 * slots.len());
+                let documents = &mut *swept.lock();
+                documents.retain(|_, cached| cached.used.elapsed() < IDLE_AFTER);
+                documents.shrink_to(2 * documents.len());
             }
         });
-        Self { slots, bytes }
+        Self { documents, bytes }
     }
 
-    /// It may be behind the log.
+    /// The cached head may be behind the log, so the caller must compare it with the tail.
     pub fn head(&self, id: &Identity) -> Option<Arc<Head>> {
-        self.with_slot(id, |slot| slot.head.clone())
+        self.with_cached(id, |cached| cached.head.clone())
     }
 
-    pub fn keep(&self, id: &Identity, head: Head) -> Arc<Head> {
+    pub fn insert(&self, id: &Identity, head: Head) -> Arc<Head> {
         let head = Arc::new(head);
-        self.with_slot(id, |slot| slot.set(Some(head.clone())));
+        self.with_cached(id, |cached| cached.set(Some(head.clone())));
         head
     }
 
-    /// Held to write or to load, so that nobody repeats that work in vain.
-    pub async fn turn(&self, id: &Identity) -> Result<OwnedMutexGuard<()>, Error> {
-        timeout(TURN_TIMEOUT, self.with_slot(id, |slot| slot.turn.clone()).lock_owned()).await.map_err(|_| Error::Busy)
+    /// A task holds this lock to write or to load the head, so that other tasks do not repeat that work.
+    pub async fn lock(&self, id: &Identity) -> Result<OwnedMutexGuard<()>, Error> {
+        timeout(LOCK_TIMEOUT, self.with_cached(id, |cached| cached.lock.clone()).lock_owned())
+            .await
+            .map_err(|_| Error::Busy)
     }
 
-    fn with_slot<T>(&self, id: &Identity, visit: impl FnOnce(&mut Slot) -> T) -> T {
-        let (slots, used) = (&mut *self.slots.lock(), Instant::now());
-        let slot = slots.entry(id.clone()).or_insert_with(|| {
-            let mut slot = Slot { head: None, turn: Arc::default(), used, weight: 0, bytes: self.bytes.clone() };
-            slot.set(None);
-            slot
+    fn with_cached<T>(&self, id: &Identity, visit: impl FnOnce(&mut Cached) -> T) -> T {
+        let (documents, used) = (&mut *self.documents.lock(), Instant::now());
+        let cached = documents.entry(id.clone()).or_insert_with(|| {
+            let mut cached = Cached { head: None, lock: Arc::default(), used, weight: 0, bytes: self.bytes.clone() };
+            cached.set(None);
+            cached
         });
-        slot.used = used;
-        let visited = visit(slot);
-        while self.bytes.get() > MAX_BYTES && slots.len() > 1 {
-            let victim = fastrand::usize(..slots.len());
-            if slots.get_index_of(id) != Some(victim) {
-                slots.swap_remove_index(victim);
+        cached.used = used;
+        let visited = visit(cached);
+        while self.bytes.get() > MAX_BYTES && documents.len() > 1 {
+            let victim = fastrand::usize(..documents.len());
+            if documents.get_index_of(id) != Some(victim) {
+                documents.swap_remove_index(victim);
             }
         }
         visited

@@ -16,14 +16,14 @@ pub enum Error {
     Malformed(String),
     #[error("{0}")]
     OutOfRange(String),
-    /// Well formed, but not for this resource.
+    /// The update is well formed, but cannot apply to this resource.
     #[error("{0}")]
     Unfit(String),
     #[error("{0}")]
     TestFailed(String),
     #[error("the document would be larger than the {0} of --max-document")]
     TooLarge(ByteSize),
-    /// With the current version.
+    /// This holds the current version.
     #[error("Parents is not the current version; read that, and write on top of it")]
     Stale(Vec<Version>),
     #[error("the document has no version {0:?}")]

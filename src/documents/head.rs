@@ -2,18 +2,18 @@
 
 use bytes::Bytes;
 
-use super::index::Slot;
+use super::index::Posting;
 use super::log::{Entry, Link};
 use super::version::Version;
 use crate::protocol::Position;
 
 #[derive(Default)]
 pub struct Head {
-    /// None until the document exists.
+    /// This is `None` until the document exists.
     pub last: Option<Entry>,
     pub content: Bytes,
     /// The versions that the index does not have yet.
-    pub unindexed: Vec<Slot>,
+    pub unindexed: Vec<Posting>,
 }
 
 impl Head {

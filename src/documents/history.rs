@@ -23,11 +23,12 @@ pub struct Document {
     pub form: Form,
 }
 
-/// A set of versions, in the order of their records. None at all is the empty document before the first.
+/// A point in a document's history: a set of versions, in the order of their records. The empty set stands for the
+/// empty document, before the first update.
 pub struct Point(Vec<Entry>);
 
 impl Point {
-    /// What an update's writer has, who may not know of concurrent ones.
+    /// The point that an update's writer is at, which leaves out any concurrent updates.
     pub fn of(entry: Entry) -> Self {
         Self(vec![entry])
     }
@@ -65,7 +66,7 @@ impl Point {
 }
 
 impl Document {
-    /// Fails if the stream is no document's.
+    /// Fails if the stream does not hold a document.
     pub fn of(documents: &Arc<Documents>, reader: Reader) -> Result<Self, Error> {
         Ok(Self { documents: documents.clone(), form: Form::stored(&reader)?, log: Log(reader) })
     }
@@ -89,7 +90,7 @@ impl Document {
         self.point_in(&head, versions).await
     }
 
-    /// Whether a version would lose to the one of this record, as one that was never kept may.
+    /// Whether `version` loses to this record's under the `aww` merge type. Such a version may never have been stored.
     pub fn loses_to(&self, version: &str, entry: &Entry) -> bool {
         self.form.merge_type == MergeType::Aww && aww_order(version, &entry.version) == Ordering::Less
     }
@@ -165,11 +166,11 @@ impl Document {
 
     async fn find_among(
         &mut self,
-        slots: &[index::Slot],
+        postings: &[index::Posting],
         hash: index::Hash,
         version: &str,
     ) -> Result<Option<Entry>, Error> {
-        for &(candidate, start) in slots {
+        for &(candidate, start) in postings {
             if candidate == hash
                 && let entry = self.log.entry_at(start).await?
                 && *entry.version == *version
@@ -185,11 +186,11 @@ impl Document {
         if let Some(head) = self.documents.cache.head(id).filter(|head| head.end() >= tail) {
             return Ok(head);
         }
-        let _turn = self.documents.cache.turn(id).await?;
+        let _guard = self.documents.cache.lock(id).await?;
         self.load_head().await
     }
 
-    /// For whoever has the turn.
+    /// Brings the cached head up to the tail. The caller must hold the document's lock.
     pub(super) async fn load_head(&mut self) -> Result<Arc<Head>, Error> {
         let (id, tail) = (&self.reader().identity(), self.reader().view().live()?.tail);
         let known = self.documents.cache.head(id);
@@ -207,10 +208,11 @@ impl Document {
             unindexed.push((index::hash(&entry.version), position));
             position = entry.end();
         }
-        Ok(self.documents.cache.keep(id, Head { last: Some(last), content, unindexed }))
+        Ok(self.documents.cache.insert(id, Head { last: Some(last), content, unindexed }))
     }
 
-    /// Starts from a known head if that is on the way.
+    /// Rebuilds the content after `target`. It starts from the `known` head if that lies between the target and the
+    /// last record with a whole state.
     async fn replay(&mut self, known: Option<&Head>, target: &Entry) -> Result<Bytes, Error> {
         let (mut position, state) =
             match known.filter(|known| (target.state_at + 1..=target.end()).contains(&known.end())) {

@@ -1,7 +1,7 @@
 //! Finding a version's record: a copy-on-write hash trie, whose nodes lie in the log itself.
 //!
-//! Versions join it in batches. Each batch writes new nodes along the paths that it changes, so both that and a lookup
-//! touch a handful of nodes in any history that fits on a disk.
+//! New versions wait in the head, and are added to the trie many at a time. That writes new nodes along the paths that
+//! change, and leaves the old ones as they are. A lookup reads a handful of nodes, however long the history is.
 
 use aws_lc_rs::digest;
 use futures_util::future::BoxFuture;
@@ -12,20 +12,20 @@ use super::log::{self, Log, NodeAddress};
 use crate::protocol::Position;
 
 /// How many versions wait in memory before they are indexed.
-pub const BATCH: usize = 256;
-const LEAF_SLOTS: usize = 32;
+pub const MAX_UNINDEXED: usize = 256;
+const LEAF_POSTINGS: usize = 32;
 const BRANCHES: usize = 16;
 /// A branch takes four bits of a hash.
 const MAX_DEPTH: usize = 2 * size_of::<Hash>();
 
-/// Short, since the record settles whether a version is the one that is meant.
+/// Collisions are harmless, because a lookup compares the version in the record too. So the hash can be short.
 pub type Hash = [u8; 4];
 /// A version's hash, and where its record starts.
-pub type Slot = (Hash, Position);
+pub type Posting = (Hash, Position);
 
 #[derive(Serialize, Deserialize)]
 enum Node {
-    Leaf(Vec<Slot>),
+    Leaf(Vec<Posting>),
     Branch(Box<[Option<NodeAddress>; BRANCHES]>),
 }
 
@@ -44,57 +44,57 @@ async fn read(log: &mut Log, address: Option<NodeAddress>) -> Result<Node, Error
     }
 }
 
-/// The slots among which a hash would be.
-pub async fn leaf_of(log: &mut Log, mut address: Option<NodeAddress>, hash: Hash) -> Result<Vec<Slot>, Error> {
+/// Returns the leaf that holds the postings for this hash, if there are any.
+pub async fn leaf_of(log: &mut Log, mut address: Option<NodeAddress>, hash: Hash) -> Result<Vec<Posting>, Error> {
     let mut depth = 0;
     loop {
         match read(log, address).await? {
-            Node::Leaf(slots) => return Ok(slots),
+            Node::Leaf(postings) => return Ok(postings),
             Node::Branch(children) => (address, depth) = (children[branch(hash, depth)], depth + 1),
         }
     }
 }
 
-/// New nodes, to be stored at `start`.
-pub struct Growth {
+/// The new nodes that add some versions to the index. They must be stored at `start`.
+pub struct IndexUpdate {
     start: Position,
     pub nodes: Vec<u8>,
     pub root: Option<NodeAddress>,
 }
 
-impl Growth {
+impl IndexUpdate {
     pub async fn adding(
         log: &mut Log,
         root: Option<NodeAddress>,
-        slots: Vec<Slot>,
+        postings: Vec<Posting>,
         start: Position,
     ) -> Result<Self, Error> {
-        let mut growth = Self { start, nodes: Vec::new(), root };
-        growth.root = Some(growth.add(log, root, slots, 0).await?);
-        Ok(growth)
+        let mut index_update = Self { start, nodes: Vec::new(), root };
+        index_update.root = Some(index_update.add(log, root, postings, 0).await?);
+        Ok(index_update)
     }
 
     fn add<'a>(
         &'a mut self,
         log: &'a mut Log,
         address: Option<NodeAddress>,
-        mut slots: Vec<Slot>,
+        mut postings: Vec<Posting>,
         depth: usize,
     ) -> BoxFuture<'a, Result<NodeAddress, Error>> {
         Box::pin(async move {
             let mut children = match read(log, address).await? {
                 Node::Branch(children) => children,
                 Node::Leaf(known) => {
-                    slots.extend(known);
-                    if slots.len() <= LEAF_SLOTS || depth == MAX_DEPTH {
-                        return self.store(&Node::Leaf(slots));
+                    postings.extend(known);
+                    if postings.len() <= LEAF_POSTINGS || depth == MAX_DEPTH {
+                        return self.store(&Node::Leaf(postings));
                     }
                     Box::default()
                 }
             };
             for (number, child) in children.iter_mut().enumerate() {
-                let share: Vec<Slot> =
-                    slots.iter().filter(|(hash, _)| branch(*hash, depth) == number).copied().collect();
+                let share: Vec<Posting> =
+                    postings.iter().filter(|(hash, _)| branch(*hash, depth) == number).copied().collect();
                 if !share.is_empty() {
                     *child = Some(self.add(log, *child, share, depth + 1).await?);
                 }

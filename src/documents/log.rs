@@ -81,7 +81,7 @@ impl Layout {
 #[derive(Serialize, Deserialize)]
 pub struct Body {
     pub change: Change,
-    /// From the state before this record to the one after, unless the record has that.
+    /// These lead from the state before the record to the state after it. They are empty if the record holds the state.
     pub splices: Vec<Splice>,
 }
 
@@ -90,7 +90,7 @@ pub enum Change {
     /// The content is the record's state.
     Snapshot,
     Patches(Vec<Patch>),
-    /// `merged` is what became of the edits, if others were concurrent with them.
+    /// `merged` is what became of the edits, if other edits were concurrent with them.
     Text {
         sent: Vec<TextEdit>,
         merged: Option<Vec<TextEdit>>,
@@ -119,8 +119,14 @@ impl Entry {
         self.siblings.iter().cloned().chain([self.link()]).collect()
     }
 
-    /// The record that starts at `start`.
-    pub(super) fn seal(&mut self, start: Position, nodes: &[u8], body: &Body, state: &[u8]) -> Result<Bytes, Error> {
+    /// Encodes the whole record, to be stored at `start`, and notes where its parts will be.
+    pub(super) fn encode_record(
+        &mut self,
+        start: Position,
+        nodes: &[u8],
+        body: &Body,
+        state: &[u8],
+    ) -> Result<Bytes, Error> {
         let parts = [nodes, &encode(body)?, state, &encode(self)?];
         self.layout = Layout::new(start, parts.map(|part| part.len() as u64));
         let length = u32::try_from(self.layout.end - start).map_err(|_| UNREADABLE)?;
@@ -150,7 +156,7 @@ impl Log {
         Ok(Entry { layout, ..entry })
     }
 
-    /// None at the start.
+    /// Returns `None` at the start of the log.
     pub async fn entry_before(&mut self, end: Position) -> Result<Option<Entry>, Error> {
         let Some(trailer) = end.checked_sub(TRAILER_BYTES) else { return Ok(None) };
         let length = u32::from_le_bytes(self.read(trailer..end).await?[..].try_into().map_err(|_| UNREADABLE)?);

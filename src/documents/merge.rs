@@ -70,7 +70,7 @@ pub struct Window {
     pub start: Position,
     /// The code points of the text at that moment.
     length: usize,
-    /// The last comes first.
+    /// The newest step comes first.
     steps: Vec<Step>,
     weight: usize,
 }
@@ -82,7 +82,7 @@ struct Step {
 }
 
 impl Window {
-    /// It starts at `base` or before.
+    /// Reads the log backwards from `end`. The window starts at `base`, or earlier if a record in it needs that.
     pub async fn gather(log: &mut Log, mut base: Position, end: Position) -> Result<Self, Error> {
         let mut window = Self { start: end, length: 0, steps: Vec::new(), weight: 0 };
         let (mut count, mut bytes) = (0, 0);
@@ -130,7 +130,7 @@ impl Window {
 /// A window as the CRDT has it. The text at its start is the root, which the CRDT need not see.
 struct Graph {
     operations: OpLog,
-    /// By where their records start.
+    /// The key is the position where the record starts.
     versions: HashMap<Position, LocalVersion>,
     length: usize,
 }

@@ -1,12 +1,34 @@
-//! Documents: mutable resources, each kept as a log of updates in a stream of its own name.
+//! Documents: mutable resources with a history of versions, built on append-only streams.
 //!
-//! Every accepted update is one record and one conditional append, so it applies whole or not at all, and writers on
-//! any number of nodes agree on one order. A record holds the update, and its effect as byte `splices`. Now and then
-//! it also holds the whole state, and nodes of an `index` from versions to records. So the `head` of a document is
-//! rebuilt from a bounded number of records, however long its history is, and the `cache` may drop it at any time.
+//! A document is stored as a log in the stream of the same name. Each accepted update adds one record to that log. The
+//! record holds the update as it was sent, and its effect on the content as a list of byte replacements, called
+//! splices. Some records hold the whole content instead, so that a reader never has to replay many splices. The `braid`
+//! and `prep` modules serve documents over HTTP. This module knows only the store, and so works on every backend.
 //!
-//! `placement` finds where an update belongs in the history. `patch` then applies it, or `merge` does for text that
-//! was edited concurrently. `history` answers questions about the past.
+//! # The path of a write
+//!
+//! 1. [`Documents::write`] opens the stream, and `history` loads the document's `head`: its current content and last
+//!    record. The `cache` keeps the heads of documents that are in use.
+//! 2. `placement` reads what the update depends on. It recognises a repeated version through the `index`, which maps
+//!    versions to records, and it finds the edits that were concurrent with this one.
+//! 3. `apply` computes the new content, with `patch` for ranges and JSON Patch, or with `merge` for concurrent text. It
+//!    encodes the record in the format that `log` defines.
+//! 4. The record is appended on condition that the stream's tail has not moved. If another writer was faster, the
+//!    write starts again from the first step.
+//!
+//! # Invariants
+//!
+//! - One update is one record and one append, so it applies whole or not at all.
+//! - The conditional append alone orders writers, also across the nodes of a cluster. No lock is needed for
+//!   correctness.
+//! - The log is the only state. A cached head may be stale or evicted at any time, and is rebuilt from a bounded number
+//!   of records, however long the history is.
+//!
+//! # Locks
+//!
+//! Each cached document has an async lock, which a task holds while it writes or rebuilds the head, so that tasks on
+//! one node do not repeat each other's work. The cache's map has a plain mutex. That may be taken while a document's
+//! lock is held, and is never held across an `await`.
 
 mod apply;
 mod cache;
@@ -37,21 +59,22 @@ pub use self::error::Error;
 use self::head::Head;
 pub use self::history::{Document, Point};
 pub use self::log::Entry;
-use self::placement::{Placement, Verdict};
+use self::placement::{Decision, Placement};
 pub use self::span::Span;
 pub use self::update::{Edit, Form, JSON_PATCH, MergeType, PATCHES_TYPE, Patch, Update, header_text};
 pub use self::version::Version;
 use crate::protocol::{AppendRequest, CreateRequest, Expiry, Kind, Name, Refusal};
 use crate::store::{self, Store};
 
-/// How long a request waits for a version that it may have overtaken, and how many may wait at once.
+/// A request can overtake the one that creates its parent version, so it waits this long for an unknown version.
 const VERSION_TIMEOUT: Duration = Duration::from_secs(3);
+/// At most this many requests wait for a version at once.
 const MAX_WAITERS: usize = 1024;
 /// How long a write may keep losing to other writers.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A creation on another node is noticed within this time.
 const CREATION_POLL: Duration = Duration::from_millis(500);
-/// Less work than this is not worth a change of threads.
+/// Work on fewer bytes than this runs on the network thread, because moving it to another would cost more.
 const LIGHT_BYTES: usize = 16 << 10;
 
 pub struct Documents {
@@ -81,7 +104,7 @@ impl Documents {
         Arc::new(Self { store, max_bytes, cache, created: Notify::new(), waiters })
     }
 
-    /// Applies an update. A document that does not exist is created, to end by `expiry`.
+    /// Applies an update. If the document does not exist, it is created with `expiry`.
     pub async fn write(
         self: &Arc<Self>,
         name: &Name,
@@ -110,7 +133,7 @@ impl Documents {
         F: Future<Output = Result<T, Error>>,
     {
         let outcome = attempt().await;
-        let (Err(Error::UnknownVersions(_)), Ok(_place)) = (&outcome, self.waiters.try_acquire()) else {
+        let (Err(Error::UnknownVersions(_)), Ok(_permit)) = (&outcome, self.waiters.try_acquire()) else {
             return outcome;
         };
         let deadline = Instant::now() + VERSION_TIMEOUT;
@@ -137,7 +160,7 @@ impl Documents {
         async { timeout(CREATION_POLL, created).await.unwrap_or_default() }
     }
 
-    /// None if somebody else was faster.
+    /// Returns `None` if another writer created the stream first.
     async fn create(
         &self,
         name: &Name,
@@ -151,22 +174,22 @@ impl Documents {
         match self.store.create(name, request).await {
             Ok(created) if created.is_new => {
                 self.created.notify_waiters();
-                Ok(Some(Written::last_of(&self.cache.keep(&(name.clone(), created.tail.id), head))))
+                Ok(Some(Written::last_of(&self.cache.insert(&(name.clone(), created.tail.id), head))))
             }
             Ok(_) | Err(store::Error::Refused(Refusal::ExistsDifferently(_))) => Ok(None),
             Err(error) => Err(error.into()),
         }
     }
 
-    /// None if somebody else was faster.
+    /// Returns `None` if another writer appended to the document, or deleted it, first.
     async fn amend(&self, name: &Name, mut document: Document, update: &Arc<Update>) -> Result<Option<Written>, Error> {
         document.form.admit(update)?;
         let id = &document.reader().identity();
-        let _turn = self.cache.turn(id).await?;
+        let _guard = self.cache.lock(id).await?;
         let head = document.load_head().await?;
         let placement = match Placement::find(&mut document, &head, update).await? {
-            Verdict::Apply(placement) => placement,
-            Verdict::Ignore(version) => {
+            Decision::Apply(placement) => placement,
+            Decision::Ignore(version) => {
                 document.reader().touch();
                 return Ok(Some(Written { version, current: head.versions() }));
             }
@@ -175,7 +198,7 @@ impl Documents {
         let (body, head) = self.extend(head, document.form.clone(), update, placement).await?;
         match self.store.append(name, AppendRequest { kind: Kind::Document, body, only_at, ..Default::default() }).await
         {
-            Ok(_) => Ok(Some(Written::last_of(&self.cache.keep(id, head)))),
+            Ok(_) => Ok(Some(Written::last_of(&self.cache.insert(id, head)))),
             Err(store::Error::Refused(Refusal::TailMoved { .. } | Refusal::NotFound)) => Ok(None),
             Err(error) => Err(error.into()),
         }

@@ -3,7 +3,7 @@
 use super::error::Error;
 use super::head::Head;
 use super::history::Document;
-use super::index::{self, Growth};
+use super::index::{self, IndexUpdate};
 use super::log::{HEADER_BYTES, Link};
 use super::merge::Window;
 use super::update::{Form, MergeType, Update};
@@ -17,10 +17,10 @@ pub struct Placement {
     pub base: Position,
     /// The history that the update is concurrent with.
     pub window: Option<Window>,
-    pub growth: Option<Growth>,
+    pub index_update: Option<IndexUpdate>,
 }
 
-pub enum Verdict {
+pub enum Decision {
     Apply(Placement),
     /// This version has been applied before, or has lost to the current one.
     Ignore(Version),
@@ -35,7 +35,7 @@ impl Placement {
         }
     }
 
-    pub async fn find(document: &mut Document, head: &Head, update: &Update) -> Result<Verdict, Error> {
+    pub async fn find(document: &mut Document, head: &Head, update: &Update) -> Result<Decision, Error> {
         let (merge_type, current) = (document.form.merge_type, head.versions());
         if let Some(version) = &update.version {
             let is_ignored = match merge_type {
@@ -43,10 +43,10 @@ impl Placement {
                 _ => document.find(head, version).await?.is_some(),
             };
             if is_ignored {
-                return Ok(Verdict::Ignore(version.clone()));
+                return Ok(Decision::Ignore(version.clone()));
             }
         }
-        let mut placement = Self { parents: head.links(), base: head.end(), window: None, growth: None };
+        let mut placement = Self { parents: head.links(), base: head.end(), window: None, index_update: None };
         let is_current = |parents: &&Vec<Version>| {
             parents.iter().all(|parent| current.contains(parent)) && current.iter().all(|head| parents.contains(head))
         };
@@ -59,10 +59,10 @@ impl Placement {
                 placement.window = Some(Window::gather(&mut document.log, placement.base, head.end()).await?);
             }
         }
-        if let Some(last) = head.last.as_ref().filter(|_| head.unindexed.len() >= index::BATCH) {
-            let (slots, start) = (head.unindexed.clone(), head.end() + HEADER_BYTES);
-            placement.growth = Some(Growth::adding(&mut document.log, last.index, slots, start).await?);
+        if let Some(last) = head.last.as_ref().filter(|_| head.unindexed.len() >= index::MAX_UNINDEXED) {
+            let (postings, start) = (head.unindexed.clone(), head.end() + HEADER_BYTES);
+            placement.index_update = Some(IndexUpdate::adding(&mut document.log, last.index, postings, start).await?);
         }
-        Ok(Verdict::Apply(placement))
+        Ok(Decision::Apply(placement))
     }
 }

@@ -5,14 +5,15 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// One after another, these turn a state into the next.
+/// Replaces a range of bytes. A record's splices, applied in order, change one state into the next.
 #[derive(Serialize, Deserialize)]
 pub struct Splice {
     pub range: Range<usize>,
     pub content: Bytes,
 }
 
-/// Not the fewest splices, but few for edits that lie apart, and in linear time.
+/// Finds splices from `old` to `new` in linear time. They are few if the edits lie apart, though not the fewest
+/// possible.
 pub fn between(old: &[u8], new: &[u8]) -> Vec<Splice> {
     const MAX_DEPTH: u8 = 6;
     let mut splices = Vec::new();
@@ -31,7 +32,7 @@ fn compare(old: &[u8], new: &[u8], mut start: usize, depth: u8, splices: &mut Ve
 
     let find = |eighths: usize| {
         let cut = new.len() / 8 * eighths;
-        // Of repeated text, the copy near the same place is the likeliest to be the same.
+        // Of repeated text, the copy near the same position is the likeliest to be the same.
         let near = cut.saturating_sub(old.len().abs_diff(new.len()) + PROBE_BYTES).min(old.len());
         Some((near + memchr::memmem::find(&old[near..], new.get(cut..cut + PROBE_BYTES)?)?, cut))
     };
@@ -67,7 +68,7 @@ impl<T: Copy> Pieces<T> {
         Self { original_len, inserted: Vec::new(), runs, cursor: (0, 0) }
     }
 
-    /// None if the range is out of bounds.
+    /// Returns `None` if the range is out of bounds.
     pub fn splice(&mut self, range: Range<usize>, content: impl IntoIterator<Item = T>) -> Option<()> {
         let first = self.split_at(range.start)?;
         let after = self.split_at(range.end).filter(|&after| after >= first)?;

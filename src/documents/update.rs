@@ -42,7 +42,7 @@ impl MergeType {
 
 pub struct Update {
     pub version: Option<Version>,
-    /// None for whatever is current.
+    /// Without parents, the update applies to whatever version is current.
     pub parents: Option<Vec<Version>>,
     pub peer: Option<Box<str>>,
     pub merge_type: Option<MergeType>,
@@ -106,6 +106,7 @@ pub fn header_text(value: &[u8]) -> Cow<'_, str> {
     str::from_utf8(value).map_or_else(|_| value.iter().copied().map(char::from).collect(), Cow::Borrowed)
 }
 
+/// What is fixed when a document is created.
 #[derive(Clone)]
 pub struct Form {
     pub content_type: ContentType,

@@ -83,7 +83,7 @@ impl Reach {
             .map_or(Ok(()), |address| self.check(address))
     }
 
-    /// The addresses to connect to. One that is forbidden spoils them all.
+    /// Returns the addresses to connect to. If any of them is forbidden, the whole name is refused.
     pub(super) async fn resolve(
         self,
         lookup: impl Future<Output = io::Result<Vec<IpAddr>>>,

@@ -1,8 +1,18 @@
-//! Requests to other servers, and the server's own keys.
+//! Requests to other servers, and the keys with which this server signs.
 //!
-//! [`Outbound`] is for the URLs that clients choose, those of upstreams and webhooks. It follows no redirect and goes
-//! through no HTTP proxy. Every address is checked by the `guard`: a numeric host before the request, and a name by
-//! the resolver whose answer the connection then uses.
+//! Clients choose the URLs of proxy upstreams and of webhooks, so a request to one must not reach an address that the
+//! operator has not allowed. All such requests go through [`Outbound`], and the caller states a [`Reach`]: the class of
+//! addresses that this request may connect to. `guard` decides which addresses belong to each class.
+//!
+//! `keys` holds the server's HMAC and Ed25519 keys, which sign proxy URLs, wake tokens and webhook calls. They are kept
+//! in a hidden stream, so they survive restarts, and every node of a cluster has the same ones.
+//!
+//! # Invariants
+//!
+//! - A numeric host is checked before the request. A name is checked inside the resolver, and the connection uses
+//!   exactly the addresses that were checked, so a second DNS answer cannot redirect it.
+//! - No redirect is followed and no HTTP proxy is used, since either would bypass that check.
+//! - Errors leave out the URL, which may hold a secret.
 
 mod guard;
 mod keys;
@@ -78,7 +88,7 @@ fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn Error + 'static)
     std::iter::successors(Some(error as &dyn Error), |&error| error.source())
 }
 
-/// With its causes, and without the URL, which may hold a secret.
+/// Describes an error with its causes, and without the URL, which may hold a secret.
 pub fn describe(error: reqwest::Error) -> String {
     causes(&error.without_url()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

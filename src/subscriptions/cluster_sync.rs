@@ -1,7 +1,7 @@
-//! Keeping in step with the other nodes of a cluster.
+//! Keeping this node's subscriptions in step with the other nodes of a cluster.
 //!
-//! Every node drives every subscription. Each step is a conditional append to its journal, so one node takes it, and the
-//! others find it taken. News of journals and streams can be lost, so everything is also looked at now and then.
+//! Every node drives every subscription. Each step is a conditional append to the journal, so only one node can take
+//! it. Notifications about journals and streams can be lost, so each node also rechecks everything at intervals.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ const PAUSE_PER_REVIEW: Duration = Duration::from_millis(10);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 impl Service {
-    pub(super) async fn keep_up_with_others(self: Arc<Self>) {
+    pub(super) async fn sync_with_cluster(self: Arc<Self>) {
         if let Err(error) = self.app.store.observe_others(journal::PREFIX).await {
             tracing::error!("other nodes' subscriptions will be noticed late: {error}");
         }
@@ -27,12 +27,12 @@ impl Service {
     async fn follow_journals(self: &Arc<Self>) {
         let journals = &self.registry.watches.journals;
         loop {
-            journals.has_news.notified().await;
+            journals.not_empty.notified().await;
             let changed = std::mem::take(&mut *journals.names.lock());
             for id in changed {
                 // The next review makes up for a failure.
                 if let Ok(Some(subscription)) = self.running_or_stored(id.as_str()).await {
-                    subscription.was_used.notify_one();
+                    subscription.state_changed.notify_one();
                 }
             }
         }
@@ -54,8 +54,8 @@ impl Service {
             ids.for_each(|id| self.registry.watches.report_journal(id));
         }
         for subscription in self.registry.all() {
-            subscription.doubt().await;
-            subscription.was_used.notify_one();
+            subscription.invalidate().await;
+            subscription.state_changed.notify_one();
             sleep(PAUSE_PER_REVIEW).await;
         }
         Ok(())

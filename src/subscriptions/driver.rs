@@ -24,7 +24,7 @@ const STUCK_PAUSE_SECONDS: u64 = 1;
 const FAILURE_PAUSE: Duration = Duration::from_secs(5);
 
 enum Next {
-    AwaitNews,
+    AwaitChange,
     Wait(Duration),
     Deliver,
 }
@@ -32,14 +32,14 @@ enum Next {
 impl Service {
     pub(super) async fn drive(self: Arc<Self>, subscription: Arc<Subscription>) {
         while !self.app.store.is_ending_live_reads() {
-            // Boxed, so that an idle subscription takes little memory.
+            // The step is boxed, so that an idle subscription takes little memory.
             match Box::pin(self.step(&subscription)).await {
-                Ok(Next::AwaitNews) => tokio::select! {
-                    () = subscription.inbox.has_news.notified() => {}
-                    () = subscription.was_used.notified() => {}
+                Ok(Next::AwaitChange) => tokio::select! {
+                    () = subscription.inbox.not_empty.notified() => {}
+                    () = subscription.state_changed.notified() => {}
                 },
                 Ok(Next::Wait(pause)) => {
-                    tokio::time::timeout(pause, subscription.was_used.notified()).await.unwrap_or_default()
+                    tokio::time::timeout(pause, subscription.state_changed.notified()).await.unwrap_or_default()
                 }
                 Ok(Next::Deliver) => {}
                 Err(_) if self.app.store.is_ending_live_reads() => {}
@@ -59,7 +59,7 @@ impl Service {
 
     async fn step(&self, subscription: &Subscription) -> Result<Next, Problem> {
         let next =
-            subscription.update(|state| plan(state, &subscription.origin.spec.delivery, &self.app.store)).await?;
+            subscription.update(|state| next_step(state, &subscription.origin.spec.delivery, &self.app.store)).await?;
         match (&next, &subscription.origin.spec.delivery) {
             (Next::Deliver, Delivery::Webhook(url)) => self.call_webhook(subscription, url).await?,
             (Next::Deliver, Delivery::PullWake(wake_stream)) => self.announce(subscription, wake_stream).await?,
@@ -71,11 +71,11 @@ impl Service {
     /// A crash between the event and the record of it repeats the event, and never loses it.
     async fn announce(&self, subscription: &Subscription, wake_stream: &Name) -> Result<(), Problem> {
         let store = &self.app.store;
-        if store.is_shared() && !subscription.update(|state| Ok(state.wake.reserve_announcement(store.now()))).await? {
+        if store.is_shared() && !subscription.update(|state| Ok(state.wake.lease_announcement(store.now()))).await? {
             return Ok(());
         }
-        let mut turn = subscription.turn().await?;
-        let State { wake, pending, .. } = &mut turn.state;
+        let mut transaction = subscription.begin().await?;
+        let State { wake, pending, .. } = &mut transaction.state;
         let is_unclaimed = matches!(wake.phase, Phase::Waking { .. } | Phase::Announced { .. });
         if let Some(stream) = pending.keys().next().filter(|_| is_unclaimed) {
             let event = json!({
@@ -98,11 +98,11 @@ impl Service {
                 }
             }
         }
-        Ok(turn.commit().await?)
+        Ok(transaction.commit().await?)
     }
 }
 
-fn plan(state: &mut State, delivery: &Delivery, store: &Store) -> Result<Next, Problem> {
+fn next_step(state: &mut State, delivery: &Delivery, store: &Store) -> Result<Next, Problem> {
     let now = store.now();
     let wait_until = |time| Next::Wait(Duration::from_millis(now.millis_until(time)).min(LONGEST_PAUSE));
     Ok(match state.wake.phase {
@@ -112,7 +112,7 @@ fn plan(state: &mut State, delivery: &Delivery, store: &Store) -> Result<Next, P
         // The streams that a wake was for may have been deleted or unlinked since.
         _ if state.pending.is_empty() => {
             (state.wake.phase, state.is_stuck) = (Phase::Idle, false);
-            Next::AwaitNews
+            Next::AwaitChange
         }
         Phase::Idle if std::mem::replace(&mut state.is_stuck, true) && matches!(delivery, Delivery::Webhook(_)) => {
             let later = now.plus_seconds(STUCK_PAUSE_SECONDS);

@@ -27,12 +27,12 @@ pub fn is_lost_race(problem: &Problem) -> bool {
     problem.status() == StatusCode::PRECONDITION_FAILED
 }
 
-/// Of work that fails for now if another node writes the same journal first.
+/// Counts the attempts at a transaction, which is retried when another node writes the same journal first.
 #[derive(Default)]
 pub struct Attempts(u32);
 
 impl Attempts {
-    /// None if the work should be done again.
+    /// Returns `None`, after a random pause, if the caller should try again.
     pub async fn conclude<T>(&mut self, outcome: Result<T, Problem>) -> Option<Result<T, Problem>> {
         const MOST: u32 = 20;
         self.0 += 1;

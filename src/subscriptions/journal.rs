@@ -15,7 +15,7 @@ use crate::store::{Error, Store};
 
 pub const PREFIX: &str = "__ds/subscriptions/";
 const LEAST_REWRITE_BYTES: u64 = 16 << 10;
-/// A guess, for a whole record whose size is not known.
+/// After a load, the size of the last whole record is estimated from its number of links.
 const BYTES_PER_LINK: u64 = 256;
 const UNREADABLE: Error = Error::Internal("a subscription's stored state cannot be decoded");
 
@@ -31,14 +31,14 @@ pub struct Origin {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct Entry {
     #[serde(skip_serializing_if = "Option::is_none")]
     origin: Option<Origin>,
     wake: Wake,
     links: BTreeMap<Name, Option<Link>>,
 }
 
-impl Record {
+impl Entry {
     fn whole(origin: &Origin, state: &State) -> Self {
         let links = state.links.iter().map(|(name, link)| (name.clone(), Some(*link))).collect();
         Self { origin: Some(origin.clone()), wake: state.wake.clone(), links }
@@ -67,11 +67,11 @@ pub fn id_of(stream: &Name) -> Option<&str> {
 }
 
 impl Journal {
-    /// Says whether it is new, which it is not if another node was faster.
+    /// Returns false if another node created the journal first.
     pub async fn create(store: &Arc<Store>, id: &str, origin: &Origin, state: &State) -> Result<bool, Error> {
         let request = CreateRequest {
             content_type: Some(ContentType::json()),
-            body: Record::whole(origin, state).encode()?,
+            body: Entry::whole(origin, state).encode()?,
             ..CreateRequest::default()
         };
         store.create(&stream_of(id), request).await.map(|created| created.is_new)
@@ -83,7 +83,7 @@ impl Journal {
         let view = reader.view().live()?;
         let stored = reader.read_all(view.earliest..view.tail).await?;
         let array = [b"[", stored.strip_suffix(b",").unwrap_or_default(), b"]"].concat();
-        let records: Vec<Record> = serde_json::from_slice(&array).map_err(|_| UNREADABLE)?;
+        let records: Vec<Entry> = serde_json::from_slice(&array).map_err(|_| UNREADABLE)?;
         let (mut origin, mut state, first_links) =
             (None, State::default(), records.first().map_or(0, |first| first.links.len()));
         for record in records {
@@ -118,10 +118,10 @@ impl Journal {
         let (start, is_whole, changed) =
             (self.tail, self.tail.position > self.rewrite_at, std::mem::take(&mut state.unsaved));
         let record = if is_whole {
-            Record::whole(origin, state)
+            Entry::whole(origin, state)
         } else {
             let links = changed.into_iter().map(|name| (name.clone(), state.links.get(&name).copied())).collect();
-            Record { origin: None, wake: state.wake.clone(), links }
+            Entry { origin: None, wake: state.wake.clone(), links }
         };
         let request = AppendRequest {
             content_type: Some(ContentType::json()),

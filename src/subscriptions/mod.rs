@@ -1,12 +1,36 @@
 //! Subscriptions: durable cursors over sets of streams, which wake a worker when there is something to read.
 //!
-//! A subscription is a `spec`, a cursor for each linked stream, and the phase of its current wake. `state` has
-//! the rules for those, and `journal` keeps them in a reserved stream. What is pending is never stored: it is
-//! the difference between the cursors and the streams' tails, and so survives any crash.
+//! A subscription covers streams by a pattern or by name, as its `spec` says. It has a *link* to each of them, which
+//! holds the offset that has been acknowledged. When a stream has data beyond that offset, the subscription issues a
+//! *wake*: it calls a `webhook`, or appends an event to a stream that workers follow. One worker then holds a *lease*
+//! on the wake, until it says that it is done or the lease runs out.
 //!
-//! The store reports each change to the `registry`, whose index of patterns finds the subscriptions that it
-//! concerns. Each has a `driver` task, which issues wakes, delivers them and ends leases. `routes` and `workers`
-//! are the HTTP side. In a cluster every node does all of this, and `others` keeps it in step with the rest.
+//! # The path of a change
+//!
+//! 1. The store reports the name of each changed stream to `watches`, which matches it against an index of `patterns`
+//!    and puts it in the inbox of each subscription that covers it.
+//! 2. The subscription's `driver` task begins a transaction on the `subscription`, which compares those streams' tails
+//!    with the cursors. `state` has the rules for cursors, wakes and leases, free of I/O.
+//! 3. The transaction commits by appending to the subscription's `journal`, a hidden stream under `__ds/`. The driver
+//!    then delivers the wake.
+//! 4. The worker's claim, acknowledgements and release come in through `routes`, and `workers` carries them out.
+//!
+//! The `registry` holds the subscriptions that run on this node. In a cluster every node runs all of them, and
+//! `cluster_sync` tells it what the other nodes have done.
+//!
+//! # Invariants
+//!
+//! - Pending work is never stored. It is the difference between the cursors and the tails, so no crash can lose it.
+//! - A wake is stored before it is delivered, and delivery is recorded afterwards. So delivery is at least once.
+//! - Each journal append is conditional on the journal's tail. When nodes race, one commits, and the rest reload.
+//! - A cursor never moves back, and each new wake has a higher generation, which fences the tokens of earlier ones.
+//!
+//! # Lock order
+//!
+//! A task takes the registry's lock for an id, then the subscription's lock, then the pattern index, then an inbox. The
+//! first two are async, and are held across calls to the store. The last two are never held across an `await`, because
+//! the store takes them when it reports a change. The registry's map has a plain mutex too, which comes before the
+//! pattern index.
 
 mod cluster_sync;
 mod driver;
@@ -52,9 +76,9 @@ struct Service {
 pub fn start(app: Arc<App>, settings: Settings, outbound: Arc<Outbound>, keyring: Arc<Keyring>) -> Router {
     let (registry, deliveries) = (Registry::observing(&app.store), Semaphore::new(MAX_DELIVERIES));
     let service = Arc::new(Service { app, settings, outbound, keyring, registry, deliveries });
-    tokio::spawn(service.clone().restore_at_last());
+    tokio::spawn(service.clone().restore_with_retries());
     if service.app.store.is_shared() {
-        tokio::spawn(service.clone().keep_up_with_others());
+        tokio::spawn(service.clone().sync_with_cluster());
     }
     routes::router(service)
 }

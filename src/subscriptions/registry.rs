@@ -12,7 +12,7 @@ use tokio::task::AbortHandle;
 use super::Service;
 use super::failure::{conflict, not_found};
 use super::journal::{self, Journal, Origin};
-use super::subscription::{Subscription, look};
+use super::subscription::{Subscription, stream_state};
 use super::watches::Watches;
 use crate::http::Problem;
 use crate::protocol::Refusal;
@@ -22,13 +22,13 @@ const RETRY_PAUSE: Duration = Duration::from_secs(15);
 
 pub struct Registry {
     pub watches: Arc<Watches>,
-    /// Each with its driver.
+    /// Each subscription is kept with the handle that stops its driver.
     running: Mutex<HashMap<String, (Arc<Subscription>, AbortHandle)>>,
     restored: OnceCell<()>,
-    /// Only once there is a subscription, since that brings this node every write to the cluster.
-    hears_others: OnceCell<()>,
-    /// Held while an id is created or deleted. Ids share these few, by their hashes.
-    turns: [tokio::sync::Mutex<()>; 32],
+    /// Observing the cluster sends every write to this node, so it starts only once there is a subscription.
+    observes_cluster: OnceCell<()>,
+    /// One of these is held while a subscription is created, loaded or deleted. The hash of its id picks which.
+    id_locks: [tokio::sync::Mutex<()>; 32],
 }
 
 impl Registry {
@@ -43,8 +43,8 @@ impl Registry {
             watches,
             running: Mutex::default(),
             restored: OnceCell::new(),
-            hears_others: OnceCell::new(),
-            turns: Default::default(),
+            observes_cluster: OnceCell::new(),
+            id_locks: Default::default(),
         }
     }
 
@@ -62,27 +62,28 @@ impl Registry {
         }
     }
 
-    fn turn(&self, id: &str) -> &tokio::sync::Mutex<()> {
-        &self.turns[crc32fast::hash(id.as_bytes()) as usize % self.turns.len()]
+    fn lock_for(&self, id: &str) -> &tokio::sync::Mutex<()> {
+        &self.id_locks[crc32fast::hash(id.as_bytes()) as usize % self.id_locks.len()]
     }
 }
 
 impl Service {
-    pub(super) async fn restore_at_last(self: Arc<Self>) {
+    pub(super) async fn restore_with_retries(self: Arc<Self>) {
         while let Err(error) = self.restore().await {
             tracing::error!("subscriptions could not be restored, which will be tried again: {error}");
             tokio::time::sleep(RETRY_PAUSE).await;
         }
     }
 
-    /// One that cannot be read does not keep the others from running.
+    /// Starts all stored subscriptions. One that cannot be read is retried on its own, so that it does not block the
+    /// rest.
     async fn restore(self: &Arc<Self>) -> Result<(), Error> {
         let restore = async || {
             let mut listing = self.app.store.list(journal::PREFIX);
             while let Some(page) = listing.next_page().await? {
                 for id in page.iter().filter_map(|stream| journal::id_of(&stream.name)) {
                     if self.running_or_stored(id).await.is_err() {
-                        tokio::spawn(self.clone().load_at_last(id.into()));
+                        tokio::spawn(self.clone().load_with_retries(id.into()));
                     }
                 }
             }
@@ -91,7 +92,7 @@ impl Service {
         self.registry.restored.get_or_try_init(restore).await.copied()
     }
 
-    async fn load_at_last(self: Arc<Self>, id: String) {
+    async fn load_with_retries(self: Arc<Self>, id: String) {
         while let Err(error) = self.running_or_stored(&id).await {
             tracing::error!("the subscription {id:?} cannot be loaded, which will be tried again: {error}");
             tokio::time::sleep(RETRY_PAUSE).await;
@@ -101,19 +102,22 @@ impl Service {
     pub(super) async fn running_or_stored(self: &Arc<Self>, id: &str) -> Result<Option<Arc<Subscription>>, Error> {
         match self.registry.get(id).filter(|_| !self.app.store.is_shared()) {
             Some(running) => Ok(Some(running)),
-            None => self.load(id, &self.registry.turn(id).lock().await).await,
+            None => self.load(id, &self.registry.lock_for(id).lock().await).await,
         }
     }
 
     async fn load(
         self: &Arc<Self>,
         id: &str,
-        _turn: &tokio::sync::MutexGuard<'_, ()>,
+        _guard: &tokio::sync::MutexGuard<'_, ()>,
     ) -> Result<Option<Arc<Subscription>>, Error> {
         let store = &self.app.store;
         if let Some(running) = self.registry.get(id) {
             // Another node may have deleted it.
-            if look(store, &journal::stream_of(id)).await?.is_some_and(|(config, _)| config.id == running.journal_id) {
+            if stream_state(store, &journal::stream_of(id))
+                .await?
+                .is_some_and(|(config, _)| config.id == running.journal_id)
+            {
                 return Ok(Some(running));
             }
             self.registry.stop(id);
@@ -122,7 +126,7 @@ impl Service {
             Err(Error::Refused(Refusal::NotFound)) => return Ok(None),
             loaded => loaded?,
         };
-        self.registry.hears_others.get_or_try_init(|| store.observe_others("")).await?;
+        self.registry.observes_cluster.get_or_try_init(|| store.observe_others("")).await?;
         let watches = self.registry.watches.clone();
         let subscription = Arc::new(Subscription::resume(id, origin, journal, state, store.clone(), watches));
         let driver = tokio::spawn(self.clone().drive(subscription.clone())).abort_handle();
@@ -134,14 +138,14 @@ impl Service {
         self.running_or_stored(id).await?.ok_or_else(not_found)
     }
 
-    /// Also says whether it is new.
+    /// Returns the subscription, and whether this call created it.
     pub(super) async fn create(
         self: &Arc<Self>,
         id: &str,
         origin: Origin,
     ) -> Result<(Arc<Subscription>, bool), Problem> {
         self.restore().await?;
-        let turn = self.registry.turn(id).lock().await;
+        let guard = self.registry.lock_for(id).lock().await;
         let confirm = |existing: Arc<Subscription>, is_new: bool| {
             let message = "a different subscription has this id; use another, or delete it first";
             if existing.origin.spec == origin.spec {
@@ -150,7 +154,7 @@ impl Service {
                 Err(conflict("SUBSCRIPTION_ALREADY_EXISTS", message))
             }
         };
-        if let Some(existing) = self.load(id, &turn).await? {
+        if let Some(existing) = self.load(id, &guard).await? {
             return confirm(existing, false);
         }
         if self.registry.running.lock().len() >= self.settings.max_subscriptions {
@@ -160,18 +164,19 @@ impl Service {
         let store = &self.app.store;
         let state = Subscription::first_state(id, &origin, store).await?;
         let is_new = Journal::create(store, id, &origin, &state).await?;
-        confirm(self.load(id, &turn).await?.ok_or_else(not_found)?, is_new)
+        confirm(self.load(id, &guard).await?.ok_or_else(not_found)?, is_new)
     }
 
-    /// If the caller has been checked against a subscription, only that one goes, and no later one of its id.
+    /// If the caller's rights were `checked` against a subscription, only that one is deleted, and not a later one with
+    /// the same id.
     pub(super) async fn delete(&self, id: &str, checked: Option<&Arc<Subscription>>) -> Result<(), Problem> {
-        let _turn = self.registry.turn(id).lock().await;
+        let _guard = self.registry.lock_for(id).lock().await;
         let running = self.registry.get(id);
         if checked.is_some_and(|checked| !running.as_ref().is_some_and(|running| Arc::ptr_eq(running, checked))) {
             return Ok(());
         }
         let held = match &running {
-            Some(subscription) => Some(subscription.hold().await),
+            Some(subscription) => Some(subscription.lock().await),
             None => None,
         };
         match self.app.store.delete(&journal::stream_of(id)).await {
@@ -179,7 +184,7 @@ impl Service {
             Err(error) => return Err(error.into()),
         }
         if let Some(mut held) = held {
-            held.end();
+            held.set_deleted();
         }
         self.registry.stop(id);
         Ok(())

@@ -9,7 +9,8 @@ use crate::access::Permission;
 use crate::http::{Caller, Problem};
 use crate::protocol::Name;
 
-/// What it was created with counts for good, so that unlinking everything opens it to nobody.
+/// The caller must always cover the streams that the subscription was created with. Otherwise, unlinking every stream
+/// would open the subscription to any token.
 pub async fn may(caller: &Caller<'_>, permission: Permission, subscription: &Subscription) -> Result<(), Problem> {
     let may_on = |name: &Name| caller.may(permission, name).is_ok();
     let is_covered = |state: &State| match may_cover(caller, permission, &subscription.origin.spec) {

@@ -37,7 +37,7 @@ pub fn router(service: Arc<Service>) -> Router {
     router.route(&format!("{root}/__ds/subscriptions/{{*rest}}"), any(route)).with_state(service)
 }
 
-/// In a task of its own, so that a client that leaves cannot stop a change halfway.
+/// This runs in a task of its own, so that a client that leaves cannot stop a change halfway.
 async fn route(State(service): State<Arc<Service>>, request: Request) -> Response {
     let (head, mut upload) = Upload::of(request);
     let work = tokio::spawn(async move {
@@ -81,15 +81,16 @@ impl Service {
             return Err(Problem::wrong_method(HeaderValue::from_static(methods)));
         }
         if matches!(action, "callback" | "ack" | "release") {
-            let proof = self.check_wake_token(id, request).await?;
+            let verified = self.check_wake_token(id, request).await?;
             let (report, subscription) = (self.body(request, upload).await?, self.find(id).await?);
             let answer = match action {
-                "release" => self.release(&subscription, &proof, report).await.map(|()| no_content()),
-                _ => {
-                    self.acknowledge(&subscription, &proof, report).await.map(|answer| in_json(StatusCode::OK, &answer))
-                }
+                "release" => self.release(&subscription, &verified, report).await.map(|()| no_content()),
+                _ => self
+                    .acknowledge(&subscription, &verified, report)
+                    .await
+                    .map(|answer| in_json(StatusCode::OK, &answer)),
             };
-            subscription.was_used.notify_one();
+            subscription.state_changed.notify_one();
             return answer;
         }
         caller.authenticate()?;
@@ -99,7 +100,7 @@ impl Service {
             _ => {
                 let subscription = self.find(id).await?;
                 let answer = self.use_existing(&caller, &subscription, action, request, upload).await;
-                subscription.was_used.notify_one();
+                subscription.state_changed.notify_one();
                 answer
             }
         }
@@ -132,9 +133,9 @@ impl Service {
             }
             Some(path) => {
                 let name = target::decode(path.trim_start_matches('/'))?;
-                let mut turn = subscription.turn().await?;
-                turn.unlink(&name);
-                turn.commit().await?;
+                let mut transaction = subscription.begin().await?;
+                transaction.unlink(&name);
+                transaction.commit().await?;
             }
         }
         Ok(no_content())
@@ -174,7 +175,7 @@ impl Service {
     }
 
     async fn remove(self: &Arc<Self>, caller: &Caller<'_>, id: &str) -> Result<Response, Problem> {
-        // Whoever may do anything needs no look at its state, and so can delete one that is damaged.
+        // Full access needs no check against the stored state, so it can delete even a damaged subscription.
         if caller.may_administer_the_server().is_ok() {
             self.delete(id, None).await?;
         } else if let Some(subscription) = self.running_or_stored(id).await? {
@@ -195,13 +196,13 @@ impl Service {
         }
         names.iter().try_for_each(|name| caller.may(Permission::Admin, name))?;
         subscription.origin.spec.check_linkable(&names)?;
-        let mut turn = subscription.turn().await?;
-        let fits =
-            turn.state.explicit().filter(|name| !names.contains(name)).count() + names.len() <= MAX_EXPLICIT_STREAMS;
+        let mut transaction = subscription.begin().await?;
+        let fits = transaction.state.explicit().filter(|name| !names.contains(name)).count() + names.len()
+            <= MAX_EXPLICIT_STREAMS;
         for name in names.iter().filter(|_| fits) {
-            turn.link(name).await?;
+            transaction.link(name).await?;
         }
-        turn.commit().await?;
+        transaction.commit().await?;
         fits.then_some(()).ok_or_else(spec::too_many_streams)
     }
 

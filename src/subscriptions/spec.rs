@@ -15,7 +15,7 @@ pub const MAX_EXPLICIT_STREAMS: usize = 10_000;
 const MAX_TEXT_BYTES: usize = 4096;
 const MAX_PATTERN_SEGMENTS: usize = 32;
 
-/// Normalised, so that two requests for the same subscription are equal.
+/// This is normalised, so that two requests for the same subscription are equal.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Spec {
     pub delivery: Delivery,
@@ -86,7 +86,7 @@ impl SpecRequest {
 }
 
 impl Spec {
-    /// Each wake would be a reason for the next.
+    /// A subscription never links its own wake stream, because each wake event would cause another wake.
     pub fn is_own_wake_stream(&self, name: &Name) -> bool {
         matches!(&self.delivery, Delivery::PullWake(own) if own == name)
     }
@@ -99,7 +99,7 @@ impl Spec {
     }
 }
 
-/// A path in a body is a name as it is, not percent-encoded. A slash before it is let pass.
+/// A path in a body is a name as it is, not percent-encoded. A leading slash is allowed.
 pub fn stream_name(path: &str, root: &str) -> Result<Name, Problem> {
     let refuse = |cause: &dyn std::fmt::Display| {
         invalid(format!("{:?} cannot be used: {cause}", &path[..path.floor_char_boundary(100)]))

@@ -11,9 +11,9 @@ use crate::protocol::{Config, Name, Offset, StreamId, Timestamp, View};
 
 const FIRST_BACKOFF_MILLIS: u64 = 1000;
 const LAST_BACKOFF_MILLIS: u64 = 60_000;
-/// How long a node has to write an event before another may.
-const RESERVATION_SECONDS: u64 = 10;
-/// The most streams that one wake lists. The others get the next.
+/// A node has this long to write a wake event, before another node may do so.
+const ANNOUNCEMENT_LEASE_SECONDS: u64 = 10;
+/// The most streams that one wake lists. The rest wait for the next wake.
 const STREAMS_PER_WAKE: usize = 1000;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,7 +44,7 @@ pub enum Phase {
     Calling { failures: u32, lease_ends: Timestamp },
     /// Its event is in the wake stream, and nobody has claimed it.
     Announced { repeats: u32, again_at: Timestamp },
-    /// A webhook has no holder's name.
+    /// A worker holds the lease. `holder` is its name, which a webhook does not have.
     Leased { holder: Option<String>, expires_at: Timestamp },
 }
 
@@ -90,15 +90,15 @@ impl Wake {
         };
     }
 
-    /// Puts an event that is due off for a while, so that only the node that has done so writes it.
-    pub fn reserve_announcement(&mut self, now: Timestamp) -> bool {
+    /// Postpones an event that is due, and returns whether it was. Only the node that commits this writes the event.
+    pub fn lease_announcement(&mut self, now: Timestamp) -> bool {
         let (Phase::Waking { next_attempt_at: due, .. } | Phase::Announced { again_at: due, .. }) = &mut self.phase
         else {
             return false;
         };
         let is_due = *due <= now;
         if is_due {
-            *due = now.plus_seconds(RESERVATION_SECONDS);
+            *due = now.plus_seconds(ANNOUNCEMENT_LEASE_SECONDS);
         }
         is_due
     }
@@ -139,7 +139,7 @@ pub struct State {
     pub unsaved: BTreeSet<Name>,
     /// Whether the last wake left work and moved no cursor.
     pub is_stuck: bool,
-    /// Where the last wake's list was cut off, so that busy streams cannot crowd the others out.
+    /// Where the last wake's list was cut off, so that busy streams cannot starve the rest.
     listed_to: Option<Name>,
 }
 
@@ -154,13 +154,13 @@ impl State {
     }
 
     /// Takes over from a state that another node's write has outdated. Returns the streams that must be looked at.
-    pub fn succeed(&mut self, earlier: Self) -> BTreeSet<Name> {
+    pub fn take_over(&mut self, earlier: Self) -> BTreeSet<Name> {
         let names = earlier.links.keys().chain(self.links.keys());
-        let mut unsure: BTreeSet<Name> =
+        let mut to_recheck: BTreeSet<Name> =
             names.filter(|name| earlier.links.get(name) != self.links.get(name)).cloned().collect();
-        (self.is_stuck, self.listed_to) = (earlier.is_stuck && unsure.is_empty(), earlier.listed_to);
-        unsure.extend(earlier.pending.into_keys());
-        unsure
+        (self.is_stuck, self.listed_to) = (earlier.is_stuck && to_recheck.is_empty(), earlier.listed_to);
+        to_recheck.extend(earlier.pending.into_keys());
+        to_recheck
     }
 
     pub fn set_link(&mut self, name: &Name, link: Option<Link>) {
@@ -216,7 +216,7 @@ impl State {
         }
     }
 
-    /// The streams for a wake to list: those with pending data, and then others while there is room.
+    /// The streams for a wake to list: first those with pending data, and then idle ones up to the limit.
     pub fn snapshot(&mut self) -> Snapshot {
         let is_later = |name: &&Name| self.listed_to.as_ref().is_none_or(|last| *name > last);
         let pending = self.pending.keys().filter(is_later).chain(self.pending.keys().filter(|name| !is_later(name)));

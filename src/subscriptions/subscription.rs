@@ -17,20 +17,21 @@ use crate::store::{Error, Store};
 pub struct Subscription {
     pub id: String,
     pub origin: Origin,
-    /// Tells it from a later one of the same id, which another node may create.
+    /// This tells the subscription from a later one with the same id, which another node may create.
     pub journal_id: StreamId,
     pub inbox: Arc<Inbox>,
-    /// Tells the driver that somebody else has had the state.
-    pub was_used: Notify,
+    /// Wakes the driver when a request or another node may have changed the state.
+    pub state_changed: Notify,
     store: Arc<Store>,
     watches: Arc<Watches>,
     pattern: Patterns<()>,
-    slot: Mutex<Slot>,
+    cached: Mutex<Cached>,
 }
 
+/// What a subscription keeps in memory between transactions.
 #[derive(Default)]
-pub struct Slot {
-    /// Taken out while it is worked on. If that fails or is cancelled, the next user loads it afresh.
+pub struct Cached {
+    /// A transaction takes this out. If it fails or is cancelled, the next one loads the state from the journal again.
     loaded: Option<(Journal, State)>,
     /// Whether that state has been compared with every stream, so that only reported changes are missing from it.
     has_caught_up: bool,
@@ -38,22 +39,22 @@ pub struct Slot {
     is_deleted: bool,
 }
 
-impl Slot {
-    pub fn end(&mut self) {
+impl Cached {
+    pub fn set_deleted(&mut self) {
         (self.loaded, self.is_deleted) = (None, true);
     }
 }
 
-/// The state, up to date and locked. Changes count only once they are committed.
-pub struct Turn<'a> {
+/// Exclusive access to the up-to-date state. Dropping it without a commit discards its changes.
+pub struct Transaction<'a> {
     pub state: State,
     journal: Journal,
-    slot: MutexGuard<'a, Slot>,
+    cached: MutexGuard<'a, Cached>,
     subscription: &'a Subscription,
 }
 
-/// How a stream is, if it exists.
-pub async fn look(store: &Arc<Store>, name: &Name) -> Result<Option<(Config, View)>, Error> {
+/// Returns a stream's configuration and current extent, or `None` if it does not exist.
+pub async fn stream_state(store: &Arc<Store>, name: &Name) -> Result<Option<(Config, View)>, Error> {
     match store.open(name).await {
         Ok(reader) => Ok(reader.view().live().ok().map(|view| (reader.config().clone(), view))),
         Err(Error::Refused(_)) => Ok(None),
@@ -70,7 +71,7 @@ fn steps(origin: &Origin) -> Option<impl Iterator<Item = Step<'_>>> {
 }
 
 impl Subscription {
-    /// Goes on from what [`Journal::load`] gave.
+    /// Starts from the state that [`Journal::load`] returned.
     pub fn resume(
         id: &str,
         origin: Origin,
@@ -80,7 +81,7 @@ impl Subscription {
         watches: Arc<Watches>,
     ) -> Self {
         let mut subscription = Self::new(id, origin, journal.id(), store, watches);
-        subscription.slot.get_mut().loaded = Some((journal, state));
+        subscription.cached.get_mut().loaded = Some((journal, state));
         subscription
     }
 
@@ -93,11 +94,11 @@ impl Subscription {
             origin,
             journal_id,
             inbox,
-            was_used: Notify::new(),
+            state_changed: Notify::new(),
             store,
             watches,
             pattern,
-            slot: Mutex::default(),
+            cached: Mutex::default(),
         }
     }
 
@@ -107,14 +108,14 @@ impl Subscription {
             && self.pattern.matching(name.as_str()).next().is_some()
     }
 
-    /// Everything that exists already is linked at its tail.
+    /// The state of a new subscription, in which every existing stream is linked at its tail.
     pub async fn first_state(id: &str, origin: &Origin, store: &Arc<Store>) -> Result<State, Error> {
         // It only matches names, so it needs no journal, and nothing reports to its watches.
         let draft = Self::new(id, origin.clone(), StreamId::default(), store.clone(), Arc::default());
         let mut state = State::default();
         draft.each_match(|name, config, view| state.link_at_tail(name, Some((config, view)), false)).await?;
         for name in &origin.spec.streams {
-            state.link_at_tail(name, borrowed(&look(store, name).await?), true);
+            state.link_at_tail(name, borrowed(&stream_state(store, name).await?), true);
         }
         Ok(state)
     }
@@ -126,7 +127,7 @@ impl Subscription {
             literal.len() < pattern.len() && pattern[literal.len()..].split('/').all(|step| step == "**");
         if let Some(name) =
             literal.strip_suffix('/').map(Name::stored).filter(|name| may_end_there && self.matches(name))
-            && let Some((config, view)) = look(&self.store, &name).await?
+            && let Some((config, view)) = stream_state(&self.store, &name).await?
         {
             visit(&name, &config, view);
         }
@@ -139,41 +140,42 @@ impl Subscription {
         Ok(())
     }
 
-    pub async fn hold(&self) -> MutexGuard<'_, Slot> {
-        self.slot.lock().await
+    pub async fn lock(&self) -> MutexGuard<'_, Cached> {
+        self.cached.lock().await
     }
 
     /// Lets `work` see and change the state, and stores the result. `work` must refuse before it changes anything.
     pub async fn update<T>(&self, work: impl Fn(&mut State) -> Result<T, Problem>) -> Result<T, Problem> {
         let mut attempts = Attempts::default();
         loop {
-            let mut turn = self.turn().await?;
-            let outcome = work(&mut turn.state);
-            if let Some(committed) = attempts.conclude(turn.commit().await.map_err(Problem::from)).await {
+            let mut transaction = self.begin().await?;
+            let outcome = work(&mut transaction.state);
+            if let Some(committed) = attempts.conclude(transaction.commit().await.map_err(Problem::from)).await {
                 return committed.and(outcome);
             }
         }
     }
 
-    /// Makes the next turn look at every stream, and not only at those that were reported.
-    pub async fn doubt(&self) {
-        self.hold().await.loaded = None;
+    /// Makes the next transaction look at every stream, and not only at those that were reported.
+    pub async fn invalidate(&self) {
+        self.lock().await.loaded = None;
     }
 
-    /// Stores nothing, and so works when the store is full.
-    pub async fn inspect<T>(&self, look: impl FnOnce(&State) -> T) -> Result<T, Problem> {
-        let Turn { state, journal, mut slot, .. } = self.turn().await?;
-        Ok(look(&slot.loaded.insert((journal, state)).1))
+    /// Reads the state. It stores nothing, so it works even when the store is full.
+    pub async fn inspect<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Problem> {
+        let Transaction { state, journal, mut cached, .. } = self.begin().await?;
+        Ok(read(&cached.loaded.insert((journal, state)).1))
     }
 
-    pub async fn turn(&self) -> Result<Turn<'_>, Problem> {
-        let mut slot = self.hold().await;
-        if slot.is_deleted {
+    /// Locks the state, and brings it up to date with the journal and the streams.
+    pub async fn begin(&self) -> Result<Transaction<'_>, Problem> {
+        let mut cached = self.lock().await;
+        if cached.is_deleted {
             return Err(not_found());
         }
-        let mut turn = match slot.loaded.take() {
+        let mut transaction = match cached.loaded.take() {
             Some((journal, state)) if !self.store.is_shared() || journal.is_current(&self.store).await == Ok(true) => {
-                Turn { state, journal, slot, subscription: self }
+                Transaction { state, journal, cached, subscription: self }
             }
             earlier => {
                 let (journal, state) = match Journal::load(&self.store, &self.id).await {
@@ -181,43 +183,44 @@ impl Subscription {
                     Ok(_) | Err(Error::Refused(Refusal::NotFound)) => return Err(not_found()),
                     Err(error) => return Err(error.into()),
                 };
-                let mut turn = Turn { state, journal, slot, subscription: self };
+                let mut transaction = Transaction { state, journal, cached, subscription: self };
                 match earlier {
                     Some((_, earlier)) => {
-                        turn.watch_explicit();
-                        let unsure = turn.state.succeed(earlier);
-                        turn.compare(unsure).await?;
+                        transaction.watch_explicit();
+                        let to_recheck = transaction.state.take_over(earlier);
+                        transaction.compare(to_recheck).await?;
                     }
-                    None => turn.slot.has_caught_up = false,
+                    None => transaction.cached.has_caught_up = false,
                 }
-                turn
+                transaction
             }
         };
-        if !turn.slot.has_caught_up {
-            turn.watch_explicit();
-            turn.compare_everything().await?;
-            turn.slot.has_caught_up = true;
+        if !transaction.cached.has_caught_up {
+            transaction.watch_explicit();
+            transaction.compare_everything().await?;
+            transaction.cached.has_caught_up = true;
         }
         let changed = std::mem::take(&mut *self.inbox.names.lock());
-        turn.compare(changed).await?;
-        turn.state.settle(self.store.now());
-        Ok(turn)
+        transaction.compare(changed).await?;
+        transaction.state.settle(self.store.now());
+        Ok(transaction)
     }
 }
 
-impl Turn<'_> {
+impl Transaction<'_> {
     pub async fn commit(mut self) -> Result<(), Error> {
         let saved = self.journal.save(&self.subscription.store, &self.subscription.origin, &mut self.state).await;
-        // If another node was faster, the next turn loads its journal, and this state tells which streams to look at.
+        // If another node was faster, the next transaction reloads the journal. It compares that with this state, to
+        // find the streams that it must check again.
         if matches!(saved, Ok(()) | Err(Error::Refused(Refusal::TailMoved { .. }))) {
-            self.slot.loaded = Some((self.journal, self.state));
+            self.cached.loaded = Some((self.journal, self.state));
         }
         saved
     }
 
     fn watch_explicit(&mut self) {
         let explicit: BTreeSet<Name> = self.state.explicit().cloned().collect();
-        let changed: Vec<Name> = explicit.symmetric_difference(&self.slot.watched_names).cloned().collect();
+        let changed: Vec<Name> = explicit.symmetric_difference(&self.cached.watched_names).cloned().collect();
         changed.iter().for_each(|name| self.watch(name, explicit.contains(name)));
     }
 
@@ -235,7 +238,7 @@ impl Turn<'_> {
     async fn compare(&mut self, names: BTreeSet<Name>) -> Result<(), Error> {
         for name in names {
             if self.state.links.contains_key(&name) || self.subscription.matches(&name) {
-                self.state.observe(&name, borrowed(&look(&self.subscription.store, &name).await?));
+                self.state.observe(&name, borrowed(&stream_state(&self.subscription.store, &name).await?));
             }
         }
         Ok(())
@@ -243,7 +246,7 @@ impl Turn<'_> {
 
     pub async fn link(&mut self, name: &Name) -> Result<(), Error> {
         self.watch(name, true);
-        self.state.link_at_tail(name, borrowed(&look(&self.subscription.store, name).await?), true);
+        self.state.link_at_tail(name, borrowed(&stream_state(&self.subscription.store, name).await?), true);
         Ok(())
     }
 
@@ -256,7 +259,7 @@ impl Turn<'_> {
 
     fn watch(&mut self, name: &Name, is_on: bool) {
         let has_changed =
-            if is_on { self.slot.watched_names.insert(name.clone()) } else { self.slot.watched_names.remove(name) };
+            if is_on { self.cached.watched_names.insert(name.clone()) } else { self.cached.watched_names.remove(name) };
         if has_changed {
             self.subscription.watches.set(Step::of_name(name.as_str()), &self.subscription.inbox, is_on);
         }
@@ -266,7 +269,7 @@ impl Turn<'_> {
 impl Drop for Subscription {
     fn drop(&mut self) {
         steps(&self.origin).into_iter().for_each(|steps| self.watches.set(steps, &self.inbox, false));
-        for name in &self.slot.get_mut().watched_names {
+        for name in &self.cached.get_mut().watched_names {
             self.watches.set(Step::of_name(name.as_str()), &self.inbox, false);
         }
     }

@@ -14,14 +14,14 @@ use crate::protocol::Name;
 #[derive(Default)]
 pub struct Inbox {
     pub names: Mutex<BTreeSet<Name>>,
-    pub has_news: Notify,
+    pub not_empty: Notify,
 }
 
 impl Inbox {
     fn add(&self, name: &Name) {
         let mut names = self.names.lock();
         if names.insert(name.clone()) && names.len() == 1 {
-            self.has_news.notify_one();
+            self.not_empty.notify_one();
         }
     }
 }

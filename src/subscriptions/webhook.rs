@@ -19,7 +19,7 @@ use crate::protocol::Timestamp;
 const SIGNATURE: HeaderName = HeaderName::from_static("webhook-signature");
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 /// A handler that has ended its wake by a callback is about to answer, and should not be cut off.
-const LAST_WORD_TIMEOUT: Duration = Duration::from_secs(1);
+const FINAL_ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 enum Answer {
     Done,
@@ -29,7 +29,8 @@ enum Answer {
 }
 
 impl Service {
-    /// Checked when the subscription is made, and again for each call, since the flag may have gone.
+    /// The URL is checked when the subscription is created. It is checked again for each call, because the server may
+    /// have been restarted without `--webhook-allow-localhost`.
     pub(super) fn webhook_target(&self, text: &str) -> Result<(Url, Reach), String> {
         let url = Url::parse(text)
             .ok()
@@ -54,7 +55,7 @@ impl Service {
     }
 
     pub(super) async fn call_webhook(&self, subscription: &Subscription, url: &str) -> Result<(), Problem> {
-        let _place = self.deliveries.acquire().await;
+        let _permit = self.deliveries.acquire().await;
         let begun =
             subscription.update(|state| begin_call(state, self.app.store.now(), subscription.origin.spec.lease_ttl_ms));
         let Some((wake, snapshot)) = begun.await? else { return Ok(()) };
@@ -98,11 +99,11 @@ impl Service {
             }
             tokio::select! {
                 answer = &mut call => return Ok(answer),
-                _ = timeout(left, subscription.was_used.notified()) => {}
+                _ = timeout(left, subscription.state_changed.notified()) => {}
             }
             lease_ends = subscription.inspect(|state| state.wake.lease_ends()).await?;
         }
-        Ok(timeout(LAST_WORD_TIMEOUT, call).await.unwrap_or_else(|_| overdue()))
+        Ok(timeout(FINAL_ANSWER_TIMEOUT, call).await.unwrap_or_else(|_| overdue()))
     }
 
     async fn post(&self, subscription: &Subscription, url: &str, wake: &Wake, snapshot: &Snapshot) -> Answer {

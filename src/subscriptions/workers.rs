@@ -9,7 +9,7 @@ use super::Service;
 use super::failure::{conflict, fenced, invalid};
 use super::spec::{Delivery, stream_name};
 use super::state::{Phase, Wake};
-use super::subscription::{Subscription, look};
+use super::subscription::{Subscription, stream_state};
 use crate::http::{Problem, headers};
 use crate::outbound::{Keys, random_id};
 use crate::protocol::{Name, Offset, Refusal, Start, StreamId};
@@ -36,28 +36,28 @@ struct Ack {
 }
 
 /// The wake that a token is for, which may be over.
-pub struct Proof(String);
+pub struct VerifiedToken(String);
 
 fn claim_of(id: &str, wake: &str) -> String {
     format!("wake/{wake}/{id}")
 }
 
-fn spell(generation: u64, wake_id: &str) -> String {
+fn wake_label(generation: u64, wake_id: &str) -> String {
     format!("{generation}.{wake_id}")
 }
 
-/// It needs no expiry, since it is worth nothing once its wake is over.
+/// The token needs no expiry, because it stops working when its wake ends.
 pub fn token(keys: &Keys, id: &str, wake: &Wake) -> String {
-    let wake = spell(wake.generation, &wake.id);
+    let wake = wake_label(wake.generation, &wake.id);
     format!("{wake}.{}", keys.seal(&claim_of(id, &wake)))
 }
 
 impl Service {
-    pub(super) async fn check_wake_token(&self, id: &str, request: &Parts) -> Result<Proof, Problem> {
+    pub(super) async fn check_wake_token(&self, id: &str, request: &Parts) -> Result<VerifiedToken, Problem> {
         let keys = self.keyring.keys().await?;
         let token = headers::bearer(&request.headers)?.and_then(|token| str::from_utf8(token).ok()?.rsplit_once('.'));
         match token.filter(|(wake, seal)| !wake.contains('/') && keys.has_sealed(&claim_of(id, wake), seal)) {
-            Some((wake, _)) => Ok(Proof(wake.into())),
+            Some((wake, _)) => Ok(VerifiedToken(wake.into())),
             None => {
                 let message = "send the token that came with the wake, as Authorization: Bearer TOKEN";
                 Err(Problem::new(StatusCode::UNAUTHORIZED, "TOKEN_INVALID", message)
@@ -77,7 +77,7 @@ impl Service {
         let keys = self.keyring.keys().await?;
         // The worker may know of an append that this node has not heard of.
         if self.app.store.is_shared() && subscription.inspect(|state| state.pending.is_empty()).await? {
-            subscription.doubt().await;
+            subscription.invalidate().await;
         }
         subscription
             .update(|state| {
@@ -108,12 +108,12 @@ impl Service {
     pub(super) async fn acknowledge(
         &self,
         subscription: &Subscription,
-        proof: &Proof,
+        verified: &VerifiedToken,
         report: Report,
     ) -> Result<Value, Problem> {
-        report.check_against(proof)?;
-        let mut turn = subscription.turn().await?;
-        let state = &mut turn.state;
+        report.check_against(verified)?;
+        let mut transaction = subscription.begin().await?;
+        let state = &mut transaction.state;
         let outcome = async {
             state.wake.fence(report.generation, &report.wake_id, self.app.store.now())?;
             let mut acks = Vec::new();
@@ -134,11 +134,11 @@ impl Service {
             Ok(json!({ "ok": true, "next_wake": is_done && !state.pending.is_empty() }))
         };
         let outcome = outcome.await;
-        turn.commit().await?;
+        transaction.commit().await?;
         outcome
     }
 
-    /// None if the stream that the offset belongs to has gone.
+    /// Returns `None` if the stream that the offset belongs to has gone.
     async fn resolve(&self, name: &Name, offset: &str) -> Result<Option<(StreamId, Offset)>, Problem> {
         let refuse = |cause: Refusal| Problem::bad_request("INVALID_OFFSET", format!("in the ack for {name}, {cause}"));
         let start = match offset.parse().map_err(refuse)? {
@@ -147,7 +147,7 @@ impl Service {
             }
             start => start,
         };
-        let Some((config, view)) = look(&self.app.store, name).await? else { return Ok(None) };
+        let Some((config, view)) = stream_state(&self.app.store, name).await? else { return Ok(None) };
         match config.position(start, view) {
             Ok(position) => Ok(Some((config.id, config.offset(position)))),
             Err(Refusal::OffsetOfEarlierStream) => Ok(None),
@@ -158,10 +158,10 @@ impl Service {
     pub(super) async fn release(
         &self,
         subscription: &Subscription,
-        proof: &Proof,
+        verified: &VerifiedToken,
         report: Report,
     ) -> Result<(), Problem> {
-        report.check_against(proof)?;
+        report.check_against(verified)?;
         subscription
             .update(|state| {
                 state.wake.fence(report.generation, &report.wake_id, self.app.store.now())?;
@@ -173,7 +173,7 @@ impl Service {
 }
 
 impl Report {
-    fn check_against(&self, Proof(wake): &Proof) -> Result<(), Problem> {
-        if *wake == spell(self.generation, &self.wake_id) { Ok(()) } else { Err(fenced()) }
+    fn check_against(&self, VerifiedToken(wake): &VerifiedToken) -> Result<(), Problem> {
+        if *wake == wake_label(self.generation, &self.wake_id) { Ok(()) } else { Err(fenced()) }
     }
 }

@@ -1,4 +1,4 @@
-//! `append`.
+//! The `append` command, which sends a file, a text or the standard input to a stream.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};

@@ -1,4 +1,4 @@
-//! `bench`.
+//! The `bench` command, which runs loads against a server and prints their figures.
 
 use std::io::{self, Write};
 use std::time::Duration;

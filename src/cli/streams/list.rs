@@ -1,4 +1,4 @@
-//! `ls`.
+//! The `ls` command, which lists streams.
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 

@@ -1,4 +1,4 @@
-//! `create`, `info`, `close` and `rm`.
+//! The `create`, `info`, `close` and `rm` commands.
 
 use std::io::{self, Write};
 use std::time::Duration;

@@ -1,4 +1,7 @@
-//! The commands that use streams, on this server or any other of the protocol.
+//! The commands that use streams, on this server or on any other that speaks the protocol.
+//!
+//! Each file defines the arguments of its commands and runs them through the `client` module, on one thread. All of
+//! them share the flags in [`Common`]. A failure's cause is the exit code, so that scripts can tell causes apart.
 
 mod append;
 mod bench;

@@ -1,4 +1,4 @@
-//! `read`. It follows by long-polls, which unlike SSE keep every byte.
+//! The `read` command. It follows a stream by long-polls, which unlike SSE keep every byte.
 
 use std::io::{self, BufWriter};
 

@@ -7,7 +7,7 @@ use json_patch::{PatchErrorKind, PatchOperation};
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use super::Effort;
+use super::WorkBudget;
 use crate::documents::error::Error;
 use crate::documents::span::Step;
 use crate::protocol::{self, ContentType};
@@ -27,14 +27,14 @@ pub struct Document {
     max_bytes: usize,
     /// How much more may be added, copied or moved. Forty copies of the root would otherwise fill any memory.
     allowance: usize,
-    effort: Effort,
+    work_budget: WorkBudget,
 }
 
 impl Document {
     pub fn parse(text: &[u8], max_bytes: usize) -> Result<Self, Error> {
         let root = if text.is_empty() { Ok(Value::Null) } else { serde_json::from_slice(unmarked(text)?) };
         let root = root.map_err(|error| Error::Unfit(format!("the document cannot be patched as JSON: {error}")))?;
-        Ok(Self { root, max_bytes, allowance: max_bytes, effort: Effort::for_limit(max_bytes) })
+        Ok(Self { root, max_bytes, allowance: max_bytes, work_budget: WorkBudget::for_limit(max_bytes) })
     }
 
     pub fn into_bytes(self) -> Result<Bytes, Error> {
@@ -55,7 +55,7 @@ impl Document {
         for (step, number) in above.iter().zip(1..) {
             parent = child(parent, step).ok_or_else(|| missing(number))?;
         }
-        self.effort.spend(cost_of_shifting(parent))?;
+        self.work_budget.spend(cost_of_shifting(parent))?;
         replace_within(parent, last, value).unwrap_or_else(|| Err(missing(path.len())))
     }
 
@@ -87,7 +87,7 @@ impl Document {
             _ => None,
         };
         for (parent, _) in taken.into_iter().chain([operation.path()]).filter_map(Pointer::split_back) {
-            self.effort.spend(self.root.pointer(parent.as_str()).map_or(0, cost_of_shifting))?;
+            self.work_budget.spend(self.root.pointer(parent.as_str()).map_or(0, cost_of_shifting))?;
         }
         // The crate fills the gap with the last member, which keeps the order only if that is the one to go.
         if let Some((parent, key)) = taken.and_then(Pointer::split_back)
@@ -129,9 +129,9 @@ impl Document {
 
 /// serde_json takes objects with such a key for values of its own, and would change them.
 fn unmarked(text: &[u8]) -> Result<&[u8], Error> {
-    const MARK: &str = "\"$serde_json::private::";
-    let refuse = |_| Err(Error::Unfit(format!("JSON that holds {MARK}…\" can be replaced, but not patched")));
-    memchr::memmem::find(text, MARK.as_bytes()).map_or(Ok(text), refuse)
+    const SERDE_PREFIX: &str = "\"$serde_json::private::";
+    let refuse = |_| Err(Error::Unfit(format!("JSON that holds {SERDE_PREFIX}…\" can be replaced, but not patched")));
+    memchr::memmem::find(text, SERDE_PREFIX.as_bytes()).map_or(Ok(text), refuse)
 }
 
 /// In bytes moved, or their like.
@@ -167,7 +167,7 @@ fn child<'a>(parent: &'a mut Value, step: &Step) -> Option<&'a mut Value> {
     }
 }
 
-/// None if the step leads nowhere.
+/// Returns `None` if the step leads nowhere.
 fn replace_within(parent: &mut Value, step: &Step, value: Option<Value>) -> Option<Result<(), Error>> {
     let unfit = |sort: &str| Error::Unfit(format!("a slice of {sort} is replaced by {sort}"));
     match (parent, step.as_slice(), value) {

@@ -1,4 +1,11 @@
-//! Applying patches to a state. They follow each other, except those of text, which all refer to the state before.
+//! Applying patches to a document's content, as pure functions from the old bytes to the new.
+//!
+//! A patch replaces a range of bytes, lines, text or JSON, or else is a JSON Patch. The patches of one update apply in
+//! order, each to the result of the one before. Text patches are the exception: all their ranges refer to the content
+//! before the update, so they must not overlap.
+//!
+//! If one patch fails, the whole update fails. A JSON document stays valid JSON. The work for one update is bounded, so
+//! that a small request cannot occupy a core for long.
 
 mod json;
 
@@ -14,9 +21,9 @@ use super::update::{Form, Patch, header_text};
 use crate::protocol::{self, Refusal};
 
 /// How many more bytes an update may scan or move. Its patches could otherwise keep a core for many minutes.
-struct Effort(usize);
+struct WorkBudget(usize);
 
-impl Effort {
+impl WorkBudget {
     fn for_limit(max_bytes: usize) -> Self {
         Self((128 * max_bytes).max(1 << 30))
     }
@@ -61,9 +68,9 @@ pub fn apply(form: &Form, before: &Bytes, patches: &[Patch], max_bytes: usize) -
         let length = text::count_characters(utf8(before, "the document")?.as_bytes());
         text::edit_text(before, &text_edits(patches, length)?)?
     } else {
-        let (mut state, mut effort) = (before.to_vec(), Effort::for_limit(max_bytes));
+        let (mut state, mut work_budget) = (before.to_vec(), WorkBudget::for_limit(max_bytes));
         each(patches, |patch| {
-            effort.spend(state.len())?;
+            work_budget.spend(state.len())?;
             let range = patch.span()?.ok_or_else(mixed_units)?.bytes_within(&state)?;
             state.splice(range, patch.content.iter().copied());
             if state.len() > max_bytes { Err(Error::TooLarge(ByteSize(max_bytes as u64))) } else { Ok(()) }
