@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use unicode_normalization::UnicodeNormalization;
 
 use crate::access::Glob;
-use crate::http::{App, Caller, LISTING_PATH, Problem, Upload, caching, headers, target};
+use crate::http::{App, Caller, LISTING_PATH, Problem, RequestBody, caching, headers, query};
 use crate::outbound::Keyring;
 use crate::protocol::Name;
 use crate::store::{Listed, Store};
@@ -36,8 +36,8 @@ pub fn routes(app: Arc<App>, keyring: Arc<Keyring>) -> Router {
 }
 
 async fn route(State((app, keyring)): State<(Arc<App>, Arc<Keyring>)>, request: Request) -> Result<Response, Problem> {
-    let (request, upload) = Upload::of(request);
-    upload.discard();
+    let (request, body) = RequestBody::of(request);
+    body.discard();
     let caller = Caller::admit(&app, &request).await?;
     let readable = caller.readable()?;
     if !matches!(request.method, Method::GET | Method::HEAD) {
@@ -67,18 +67,18 @@ struct Query {
 impl Query {
     async fn of(request: &Parts, keyring: &Keyring) -> Result<Self, Problem> {
         let text = |key| -> Result<String, Problem> {
-            Ok(target::parameter(request.uri.query().unwrap_or_default(), key)?.unwrap_or_default().nfc().collect())
+            Ok(query::parameter(request.uri.query().unwrap_or_default(), key)?.unwrap_or_default().nfc().collect())
         };
         let limit = match text("limit")?.as_str() {
             "" => DEFAULT_LIMIT,
-            digits => target::count("limit", digits)?.min(MAX_LIMIT as u64) as usize,
+            digits => query::count("limit", digits)?.min(MAX_LIMIT as u64) as usize,
         };
         if limit == 0 {
-            return Err(target::invalid("limit must be at least 1"));
+            return Err(query::invalid("limit must be at least 1"));
         }
         let mut after = text("after")?;
         if let Some(hidden) = after.strip_prefix(HIDDEN_MARK) {
-            let unknown = || target::invalid("after must be a name below the stream root, or the next of a page");
+            let unknown = || query::invalid("after must be a name below the stream root, or the next of a page");
             after = keyring.keys().await?.reveal(hidden).ok_or_else(unknown)?;
         }
         Ok(Self { prefix: text("prefix")?.trim_start_matches('/').into(), after: Name::stored(&after), limit })

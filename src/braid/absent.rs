@@ -13,7 +13,7 @@ use super::marks::{CURRENT_VERSION, MERGE_TYPE, Marks};
 use super::subscriber::Subscriber;
 use super::wire;
 use crate::documents::{Document, Documents, Error, MergeType};
-use crate::http::follow::{Follower, Outbox, Plan};
+use crate::http::live::{FollowOptions, Follower, Outbox};
 use crate::http::{App, Audience, Exchange, Problem, headers};
 use crate::protocol::{ContentType, Name, Refusal};
 use crate::store;
@@ -31,7 +31,7 @@ pub async fn subscribe(
         Some(parents) => return Err(Error::UnknownVersions(parents.clone()).into()),
     };
     let waiter = Waiter {
-        plan: wire::plan(exchange.app, audience, &marks, 0, 0),
+        options: wire::follow_options(exchange.app, audience, &marks, 0, 0),
         app: exchange.app.clone(),
         documents: documents.clone(),
         name: exchange.name.clone(),
@@ -46,7 +46,7 @@ pub async fn subscribe(
 type Writes = stream::BoxStream<'static, Result<Bytes, store::Error>>;
 
 struct Waiter {
-    plan: Plan,
+    options: FollowOptions,
     app: Arc<App>,
     documents: Arc<Documents>,
     name: Name,
@@ -56,15 +56,15 @@ struct Waiter {
 impl Waiter {
     /// A heartbeat, or all of the rest. The reader learns of any failure when it reconnects.
     async fn next(self: Box<Self>) -> Option<(Writes, Option<Box<Self>>)> {
-        let pulse_at = Instant::now() + self.plan.pulse?;
+        let heartbeat_at = Instant::now() + self.options.heartbeat?;
         let reader = loop {
             let (creation, now) = (self.documents.some_creation(), Instant::now());
-            if self.app.store.is_ending_live_reads() || self.plan.ends_at.is_some_and(|end| end <= now) {
+            if self.app.store.is_ending_live_reads() || self.options.ends_at.is_some_and(|end| end <= now) {
                 return None;
             }
             match self.app.store.open(&self.name).await {
-                Err(store::Error::Refused(Refusal::NotFound)) if now < pulse_at => {
-                    tokio::time::timeout_at(pulse_at, creation).await.unwrap_or_default();
+                Err(store::Error::Refused(Refusal::NotFound)) if now < heartbeat_at => {
+                    tokio::time::timeout_at(heartbeat_at, creation).await.unwrap_or_default();
                 }
                 Err(store::Error::Refused(Refusal::NotFound)) => break None,
                 opened => break Some(opened.ok()?),
@@ -73,10 +73,10 @@ impl Waiter {
         let Some(reader) = reader else {
             return Some((stream::iter([Ok(Bytes::from_static(wire::HEARTBEAT))]).boxed(), Some(self)));
         };
-        let Self { plan, app, documents, peer, .. } = *self;
+        let Self { options, app, documents, peer, .. } = *self;
         let document = Document::of(&documents, reader.another()).ok()?;
         document.form.admit_merge_type(Some(MergeType::Simpleton)).ok()?;
         let subscriber = Subscriber::new(document, peer, 0);
-        Some((Follower::start(plan, subscriber, Outbox::new(&app, reader)).boxed(), None))
+        Some((Follower::start(options, subscriber, Outbox::new(&app.live, reader)).boxed(), None))
     }
 }

@@ -10,8 +10,8 @@ use super::marks::{self, CURRENT_VERSION, MERGE_TYPE, Marks, PARENTS, VERSION};
 use super::subscriber::Subscriber;
 use super::{update, wire};
 use crate::documents::{Document, Documents, Edit, Entry, Error, JSON_PATCH, MergeType, Point, Update, Version};
-use crate::http::follow::{Follower, Outbox};
-use crate::http::{Audience, Exchange, Problem, caching, headers, page, read, write};
+use crate::http::live::{Follower, Outbox};
+use crate::http::{Audience, Exchange, Problem, caching, headers, request, response};
 use crate::protocol::{Kind, Refusal, Retention};
 
 pub async fn write(
@@ -21,7 +21,7 @@ pub async fn write(
     edit: Edit,
 ) -> Result<Response, Problem> {
     let Exchange { app, name, request, .. } = exchange;
-    let asked = write::creation(app, request)?;
+    let asked = request::creation(app, request)?;
     if asked.fork.is_some() || asked.closed || asked.retention != Retention::default() {
         return Err(
             Error::Unfit("a document is not a fork, does not close, and keeps all of its history".into()).into()
@@ -51,7 +51,7 @@ pub async fn write(
     let written = documents.write(name, update, asked.expiry).await?;
     let sent =
         [(VERSION, headers::versions(&[written.version])), (CURRENT_VERSION, headers::versions(&written.current))];
-    Ok(page::respond(StatusCode::OK, HeaderMap::from_iter(sent), Body::empty()))
+    Ok(response::respond(StatusCode::OK, HeaderMap::from_iter(sent), Body::empty()))
 }
 
 pub async fn read(
@@ -84,12 +84,12 @@ pub async fn read(
     }
 
     let (app, content_type) = (exchange.app, document.form.content_type.clone());
-    let mut outbox = Outbox::new(app, document.reader().another());
+    let mut outbox = Outbox::new(&app.live, document.reader().another());
     let peer = marks.peer.clone().filter(|_| marks.subscribes);
     let mut subscriber = Subscriber::new(document, peer, current.end());
     let end = to.as_ref().map_or(current.end(), Point::end);
     let start = subscriber.begin(from, to, &current, &mut outbox).await?;
-    let updates = Follower::start(wire::plan(app, audience, &marks, start, end), subscriber, outbox);
+    let updates = Follower::start(wire::follow_options(app, audience, &marks, start, end), subscriber, outbox);
     Ok(wire::respond(&marks, &content_type, sent, Body::from_stream(updates)))
 }
 
@@ -135,20 +135,20 @@ async fn state(
         let etag = caching::document_etag(document.reader().config().id, last.end());
         sent.insert(header::ETAG, headers::value(&etag));
         if caching::is_known(&request.headers, &etag) {
-            return Ok(page::respond_without_body(StatusCode::NOT_MODIFIED, sent));
+            return Ok(response::respond_without_body(StatusCode::NOT_MODIFIED, sent));
         }
     }
     sent.insert(header::CONTENT_TYPE, headers::value(document.form.content_type.as_str()));
     if request.method == Method::HEAD {
         sent.extend(point.is_none().then(|| (header::CONTENT_LENGTH, current.size.into())));
-        read::describe_lifetime(app, document.reader(), &mut sent);
-        return Ok(page::respond_without_body(StatusCode::OK, sent));
+        response::describe_lifetime(document.reader(), app.store.now(), &mut sent);
+        return Ok(response::respond_without_body(StatusCode::OK, sent));
     }
-    let room = page::Room::for_bytes(app, last.map_or(0, |last| last.size)).await?;
+    let permit = app.large_reads.acquire_for(last.map_or(0, |last| last.size)).await?;
     let content = match &point {
         Some(point) => document.content_at(point).await?,
         None => document.content_after(&current).await?,
     };
-    sent.extend([(header::CONTENT_LENGTH, content.len().into()), (header::CONTENT_SECURITY_POLICY, read::SANDBOX)]);
-    Ok(page::respond(StatusCode::OK, sent, room.holding(content)))
+    sent.extend([(header::CONTENT_LENGTH, content.len().into()), (header::CONTENT_SECURITY_POLICY, response::SANDBOX)]);
+    Ok(response::respond(StatusCode::OK, sent, response::body_with_permit(content, permit)))
 }

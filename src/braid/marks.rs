@@ -8,7 +8,7 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use super::update;
 use crate::documents::{MergeType, Version, header_text};
 pub use crate::http::headers::{CURRENT_VERSION, VERSION};
-use crate::http::{Problem, headers};
+use crate::http::{Problem, headers, parse};
 
 pub const PARENTS: HeaderName = HeaderName::from_static("parents");
 pub const PATCHES: HeaderName = HeaderName::from_static("patches");
@@ -103,7 +103,7 @@ fn versions(sent: &HeaderMap, name: &HeaderName) -> Result<Option<Vec<Version>>,
 }
 
 fn unquoted(sent: &HeaderMap, name: &HeaderName) -> Result<Option<Box<str>>, Problem> {
-    let Some(text) = headers::single(sent, name)?.filter(|value| !value.is_empty()).map(header_text) else {
+    let Some(text) = parse::single(sent, name)?.filter(|value| !value.is_empty()).map(header_text) else {
         return Ok(None);
     };
     if text.len() > MAX_VERSION_BYTES {
@@ -113,7 +113,7 @@ fn unquoted(sent: &HeaderMap, name: &HeaderName) -> Result<Option<Box<str>>, Pro
 }
 
 fn heartbeats(sent: &HeaderMap) -> Result<Option<(Duration, HeaderValue)>, Problem> {
-    let Some(text) = headers::word(sent, &HEARTBEATS)? else { return Ok(None) };
+    let Some(text) = parse::word(sent, &HEARTBEATS)? else { return Ok(None) };
     match text.strip_suffix('s').unwrap_or(text).parse() {
         Ok(seconds @ 0.05..=86_400.0) => Ok(Some((Duration::from_secs_f64(seconds), headers::value(text)))),
         _ => Err(Problem::header(&HEARTBEATS, "must be from 0.05 to 86400 seconds, such as 20s")),
@@ -129,5 +129,5 @@ pub fn refuse_producers(sent: &HeaderMap) -> Result<(), Problem> {
 }
 
 pub fn range(sent: &HeaderMap) -> Result<Option<&[u8]>, Problem> {
-    headers::single(sent, &header::CONTENT_RANGE)
+    parse::single(sent, &header::CONTENT_RANGE)
 }

@@ -23,7 +23,7 @@ use futures_util::future::BoxFuture;
 use self::marks::Marks;
 use crate::access::Permission;
 use crate::documents::{Document, Documents, MergeType};
-use crate::http::{Exchange, Operation, Overlay, Problem, Upload, headers};
+use crate::http::{Exchange, Operation, Overlay, Problem, RequestBody, headers};
 use crate::protocol::{Kind, Refusal};
 use crate::store::{Error, Reader};
 
@@ -67,7 +67,7 @@ impl Braid {
         }
     }
 
-    async fn write(&self, exchange: Exchange<'_>, body: &mut Upload) -> Result<Response, Problem> {
+    async fn write(&self, exchange: Exchange<'_>, body: &mut RequestBody) -> Result<Response, Problem> {
         let Exchange { app, caller, name, request } = exchange;
         caller.may(Permission::Write, name)?;
         if request.headers.contains_key(header::IF_MATCH) {
@@ -87,7 +87,7 @@ impl Braid {
             _ => {}
         }
         let edit = update::parse(&request.headers, body.read(app, &request.headers).await?)?;
-        body.owe_reply(app, name);
+        body.track_response(app, name);
         match reader {
             Some(reader) if reader.kind() == Kind::Stream => stream::append(reader, exchange, &marks, edit).await,
             // It could be meant for a stream as well, and a wrong guess would be fixed for good.
@@ -117,7 +117,11 @@ impl Overlay for Braid {
                 || request.headers.contains_key(marks::VERSION))
     }
 
-    fn respond<'a>(&'a self, exchange: Exchange<'a>, body: &'a mut Upload) -> BoxFuture<'a, Result<Response, Problem>> {
+    fn respond<'a>(
+        &'a self,
+        exchange: Exchange<'a>,
+        body: &'a mut RequestBody,
+    ) -> BoxFuture<'a, Result<Response, Problem>> {
         Box::pin(async move {
             let is_read = exchange.request.method.is_safe();
             let answer = if is_read { self.read(exchange).await } else { self.write(exchange, body).await };

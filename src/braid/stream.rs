@@ -12,9 +12,10 @@ use super::marks::{self, CURRENT_VERSION, Marks, PARENTS, VERSION};
 use super::wire::{self, GO_ON};
 use super::{update, upload};
 use crate::documents::{self, Edit, Patch, Span, Version};
-use crate::http::follow::{Flow, Follower, News, Outbox, Script};
-use crate::http::page::{self, Page};
-use crate::http::{Audience, Exchange, Problem, caching, headers, read, write};
+use crate::http::handlers::{get, post};
+use crate::http::live::{Flow, Follower, Formatter, Outbox, StreamEvent};
+use crate::http::response::{self, Page};
+use crate::http::{Audience, Exchange, Problem, caching, headers, request};
 use crate::protocol::{AppendRequest, Config, ContentType, Offset, Position, Refusal, Start, View, json};
 use crate::store::{Error, Reader};
 
@@ -93,9 +94,9 @@ pub async fn read(
     }
     let current = versions.header(reader.config(), view.tail);
     if exchange.request.method == Method::HEAD {
-        let mut sent = read::describe(app, &reader, view);
+        let mut sent = response::describe(&reader, view, app.store.now());
         sent.extend([(VERSION, versions.header(reader.config(), end)), (CURRENT_VERSION, current)]);
-        return Ok(page::respond_without_body(StatusCode::OK, sent));
+        return Ok(response::respond_without_body(StatusCode::OK, sent));
     }
 
     reader.touch();
@@ -108,10 +109,10 @@ pub async fn read(
             let end = reader.page_end(view.earliest..end, app.settings.max_read).await?;
             sent.extend([(VERSION, versions.header(reader.config(), end)), (header::CACHE_CONTROL, caching::NO_STORE)]);
             headers::set_next(&mut sent, reader.config().offset(end), view.closed && end == view.tail);
-            return read::send(app, Page::new(reader, view.earliest..end), None, sent).await;
+            return get::send_page(app, Page::new(reader, view.earliest..end), None, sent).await;
         }
     }
-    let mut outbox = Outbox::new(app, reader);
+    let mut outbox = Outbox::new(&app.live, reader);
     let from = match from {
         Some(from) => from,
         None => {
@@ -123,29 +124,29 @@ pub async fn read(
             end
         }
     };
-    let updates = Follower::start(wire::plan(app, audience, marks, from, end), versions, outbox);
+    let updates = Follower::start(wire::follow_options(app, audience, marks, from, end), versions, outbox);
     Ok(wire::respond(marks, &content_type, sent, Body::from_stream(updates)))
 }
 
-impl Script for Versions {
-    async fn write(&mut self, news: News<'_>, outbox: &mut Outbox) -> Flow {
-        match news {
-            News::Append(append) => {
+impl Formatter for Versions {
+    async fn write(&mut self, event: StreamEvent<'_>, outbox: &mut Outbox) -> Flow {
+        match event {
+            StreamEvent::Append(append) => {
                 let (content, config) = (outbox.content_of(append).await?, outbox.reader.config());
                 let [parent, version] = [append.range.start, append.range.end].map(|end| self.spell(config, end));
                 let range: &[u8] = if config.content_type.is_json() { b"json [-0:-0]" } else { b"bytes -0" };
                 wire::begin(outbox, &version, Some(&parent));
                 wire::end_with(outbox, &[b"Content-Range: ", range, b"\r\n"], content);
             }
-            News::Closed => {
+            StreamEvent::Closed => {
                 let version = self.spell(outbox.reader.config(), outbox.reader.view().tail);
                 wire::begin(outbox, &version, None);
                 outbox.write(&[b"Stream-Closed: true\r\nPatches: 0\r\n\r\n"]);
                 return Ok(ControlFlow::Break(()));
             }
-            News::Silence => outbox.write(&[wire::HEARTBEAT]),
-            News::Deleted => wire::tell_of_deletion(outbox),
-            News::Over => {}
+            StreamEvent::Heartbeat => outbox.write(&[wire::HEARTBEAT]),
+            StreamEvent::Deleted => wire::write_deletion(outbox),
+            StreamEvent::End => {}
         }
         GO_ON
     }
@@ -173,7 +174,7 @@ pub async fn append(reader: Reader, exchange: Exchange<'_>, marks: &Marks, edit:
         },
         None => None,
     };
-    let request = AppendRequest { content_type, body, only_at, ..write::effects(sent)? };
+    let request = AppendRequest { content_type, body, only_at, ..request::effects(sent)? };
     let (mut sent, tail) = if request.body.is_empty() && !request.close && exchange.request.method != Method::POST {
         let (mut sent, tail) = (HeaderMap::new(), reader.config().offset(view.tail));
         if only_at.is_some_and(|expected| expected != tail) {
@@ -184,11 +185,11 @@ pub async fn append(reader: Reader, exchange: Exchange<'_>, marks: &Marks, edit:
     } else {
         match exchange.app.store.append(exchange.name, request).await {
             Err(Error::Refused(Refusal::TailMoved { tail })) => return Err(stale(tail)),
-            appended => appended.map(|appended| (write::acknowledge(appended), appended.tail))?,
+            appended => appended.map(|appended| (post::acknowledge(appended), appended.tail))?,
         }
     };
     sent.extend([VERSION, CURRENT_VERSION].map(|name| (name, headers::value(quoted(tail)))));
-    Ok(page::respond(StatusCode::OK, sent, Body::empty()))
+    Ok(response::respond(StatusCode::OK, sent, Body::empty()))
 }
 
 /// The patches of one update are one append.

@@ -3,7 +3,7 @@
 use super::marks::PARENTS;
 use super::wire::{self, GO_ON};
 use crate::documents::{Document, Edit, Entry, MergeType, Point, Version};
-use crate::http::follow::{Flow, News, Outbox, Script};
+use crate::http::live::{Flow, Formatter, Outbox, StreamEvent};
 use crate::http::{Problem, headers};
 use crate::protocol::Position;
 
@@ -34,7 +34,7 @@ impl Subscriber {
             // A simpleton client takes only an update whose parents are its version, which at first is none.
             let has_parents = self.document.form.merge_type != MergeType::Simpleton;
             self.known = if has_parents { entry.parent_versions() } else { Vec::new() };
-            outbox.make_room(entry.size).await?;
+            outbox.acquire_permit(entry.size).await?;
             let snapshot = Edit::Snapshot(self.document.content_after(entry).await?);
             self.send(entry.heads(), snapshot, outbox);
             return Ok(entry.end());
@@ -59,11 +59,11 @@ impl Subscriber {
     }
 
     async fn pass_on(&mut self, entry: &Entry, len: u64, outbox: &mut Outbox) -> Result<(), Problem> {
-        outbox.make_room(len).await?;
+        outbox.acquire_permit(len).await?;
         let mut edit = self.document.edit_of(entry).await?;
         // Clients know ranges only, and would take a JSON Patch for the new state.
         if edit.has_json_patch() {
-            outbox.make_room(entry.size).await?;
+            outbox.acquire_permit(entry.size).await?;
             edit = Edit::Snapshot(self.document.content_after(entry).await?);
         }
         self.send(entry.heads(), edit, outbox);
@@ -71,7 +71,7 @@ impl Subscriber {
     }
 
     async fn send_large(&mut self, version: Vec<Version>, edit: Edit, outbox: &mut Outbox) -> Result<(), Problem> {
-        outbox.make_room(edit.len() as u64).await.map(|()| self.send(version, edit, outbox))
+        outbox.acquire_permit(edit.len() as u64).await.map(|()| self.send(version, edit, outbox))
     }
 
     fn send(&mut self, version: Vec<Version>, edit: Edit, outbox: &mut Outbox) {
@@ -85,10 +85,10 @@ impl Subscriber {
     }
 }
 
-impl Script for Subscriber {
-    async fn write(&mut self, news: News<'_>, outbox: &mut Outbox) -> Flow {
-        match news {
-            News::Append(append) => {
+impl Formatter for Subscriber {
+    async fn write(&mut self, event: StreamEvent<'_>, outbox: &mut Outbox) -> Flow {
+        match event {
+            StreamEvent::Append(append) => {
                 let entry = self.document.entry_at(append.range.start).await?;
                 let is_own = self.peer.is_some() && self.peer == entry.peer;
                 // Whether it has a write that it made before it subscribed is unknown, so it gets both.
@@ -100,9 +100,9 @@ impl Script for Subscriber {
                 }
                 self.document.reader().forget_read_ahead();
             }
-            News::Silence => outbox.write(&[wire::HEARTBEAT]),
-            News::Deleted => wire::tell_of_deletion(outbox),
-            News::Closed | News::Over => {}
+            StreamEvent::Heartbeat => outbox.write(&[wire::HEARTBEAT]),
+            StreamEvent::Deleted => wire::write_deletion(outbox),
+            StreamEvent::Closed | StreamEvent::End => {}
         }
         GO_ON
     }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 
 use super::marks::{self, PATCHES, REPR_TYPE};
 use crate::documents::{Edit, Error, JSON_PATCH, PATCHES_TYPE, Patch};
-use crate::http::{Problem, headers, write};
+use crate::http::{Problem, parse, request};
 use crate::protocol::ContentType;
 
 const MAX_PATCHES: u64 = 10_000;
@@ -26,12 +26,12 @@ pub fn parse(sent: &HeaderMap, body: Bytes) -> Result<Edit, Problem> {
 
 /// The type of the resource, as against that of a patch.
 pub fn resource_type(sent: &HeaderMap) -> Result<Option<ContentType>, Problem> {
-    if let Some(named) = headers::single(sent, &REPR_TYPE)? {
-        return Ok(Some(ContentType::new(headers::text(&REPR_TYPE, named)?)?));
+    if let Some(named) = parse::single(sent, &REPR_TYPE)? {
+        return Ok(Some(ContentType::new(parse::text(&REPR_TYPE, named)?)?));
     }
     let is_of_patches =
         |named: &ContentType| [JSON_PATCH, PATCHES_TYPE].iter().any(|of| is(named.as_str().as_bytes(), of));
-    Ok(write::content_type(sent)?.filter(|named| !is_of_patches(named)))
+    Ok(request::content_type(sent)?.filter(|named| !is_of_patches(named)))
 }
 
 pub fn is_json_patch(sent: &HeaderMap) -> bool {
@@ -48,7 +48,7 @@ fn is(content_type: &[u8], essence: &str) -> bool {
 }
 
 fn patch_count(sent: &HeaderMap) -> Result<Option<u64>, Problem> {
-    let count = headers::number(sent, &PATCHES)?;
+    let count = parse::number(sent, &PATCHES)?;
     match sent.get(header::CONTENT_TYPE).filter(|named| count.is_none() && is(named.as_bytes(), PATCHES_TYPE)) {
         Some(_) => Err(Problem::header(&PATCHES, format!("is missing, yet the body is {PATCHES_TYPE}"))),
         None => Ok(count),

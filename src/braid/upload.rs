@@ -7,7 +7,7 @@ use axum::response::Response;
 use super::marks::{self, CURRENT_VERSION, Marks, PARENTS, PATCHES, VERSION, VERSION_TYPE};
 use super::update;
 use crate::documents::{self, Version};
-use crate::http::{App, Exchange, Problem, Upload, headers, page, read, write};
+use crate::http::{App, Exchange, Problem, RequestBody, headers, request, response};
 use crate::protocol::{AppendRequest, ContentType, CreateRequest, Kind, Position, Refusal};
 use crate::store::{Error, Reader};
 
@@ -53,10 +53,10 @@ pub fn progress(app: &App, reader: &Reader, marks: &Marks) -> Result<Response, P
     if *asker != *agent || from > view.tail || (view.tail == 0 && !view.closed) {
         return Err(nothing_received());
     }
-    let mut sent = read::describe(app, reader, view);
+    let mut sent = response::describe(reader, view, app.store.now());
     sent.extend([(PARENTS, version(&agent, from)), (VERSION, version(&agent, view.tail))]);
     sent.insert(VERSION_TYPE, HeaderValue::from_static("bytestream"));
-    Ok(page::respond_without_body(if view.closed { StatusCode::OK } else { StatusCode::PARTIAL_CONTENT }, sent))
+    Ok(response::respond_without_body(if view.closed { StatusCode::OK } else { StatusCode::PARTIAL_CONTENT }, sent))
 }
 
 /// The part of an upload that one request brings.
@@ -123,12 +123,12 @@ fn too_long() -> Problem {
 pub async fn put(
     known: Option<Reader>,
     exchange: Exchange<'_>,
-    upload: &mut Upload,
+    body: &mut RequestBody,
     marks: &Marks,
 ) -> Result<Response, Problem> {
     let goal = known.as_ref().and_then(|reader| reader.attribute(GOAL));
-    let part = Part::of(exchange, upload.announced_len(), marks, goal.as_deref())?;
-    upload.check_len(exchange.app)?;
+    let part = Part::of(exchange, body.announced_len(), marks, goal.as_deref())?;
+    body.check_len(exchange.app)?;
     let reader = match known {
         Some(reader) => reader,
         None => create(exchange, &part).await?,
@@ -144,18 +144,18 @@ pub async fn put(
         return Err(part.misplaced(tail));
     }
     let Exchange { app, name, .. } = exchange;
-    while let body = upload.read_piece(app, (tail - part.start) as usize).await?
-        && !body.is_empty()
+    while let piece = body.read_piece(app, (tail - part.start) as usize).await?
+        && !piece.is_empty()
     {
-        let (only_at, end) = (Some(reader.config().offset(tail)), tail + body.len() as u64);
+        let (only_at, end) = (Some(reader.config().offset(tail)), tail + piece.len() as u64);
         if end > part.end {
             return Err(too_long());
         }
         if end == part.end {
-            upload.owe_reply(app, name);
+            body.track_response(app, name);
         }
         let request =
-            AppendRequest { kind: Kind::Upload, body, only_at, close: end == part.size, ..Default::default() };
+            AppendRequest { kind: Kind::Upload, body: piece, only_at, close: end == part.size, ..Default::default() };
         tail = match app.store.append(name, request).await {
             Err(Error::Refused(Refusal::TailMoved { tail })) => return Err(part.misplaced(tail.position)),
             appended => appended?.tail.position,
@@ -167,7 +167,7 @@ pub async fn put(
     }
     let mut sent = HeaderMap::from_iter([(VERSION, version(part.agent, tail))]);
     headers::set_next(&mut sent, reader.config().offset(tail), tail == part.size);
-    Ok(page::respond(StatusCode::OK, sent, Body::empty()))
+    Ok(response::respond(StatusCode::OK, sent, Body::empty()))
 }
 
 async fn create(exchange: Exchange<'_>, part: &Part<'_>) -> Result<Reader, Problem> {
@@ -175,7 +175,7 @@ async fn create(exchange: Exchange<'_>, part: &Part<'_>) -> Result<Reader, Probl
     if part.start > 0 {
         return Err(nothing_received());
     }
-    let asked = write::creation(app, request)?;
+    let asked = request::creation(app, request)?;
     if asked.fork.is_some() {
         return Err(Problem::header(&headers::FORKED_FROM, "cannot go with an upload"));
     }

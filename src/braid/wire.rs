@@ -1,30 +1,34 @@
 //! Responses that are a series of updates.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::Response;
 use hyper::ext::ReasonPhrase;
+use tokio::time::Instant;
 
 use super::marks::{HEARTBEATS, Marks, REPR_TYPE, SUBSCRIBE};
 use crate::documents::{Edit, Patch};
-use crate::http::follow::{self, Content, Flow, Outbox, Plan};
-use crate::http::{App, Audience, KEEP_ALIVE, Share, headers, page};
+use crate::http::live::{Content, Flow, FollowOptions, KEEP_ALIVE, Outbox};
+use crate::http::{App, Audience, GaugeGuard, headers, response};
 use crate::protocol::{ContentType, Position};
 
 pub const HEARTBEAT: &[u8] = b"\r\n";
 pub const GO_ON: Flow = Ok(ControlFlow::Continue(()));
 
 /// `until` is where a range of history ends, which a subscription never does.
-pub fn plan(app: &App, audience: Audience, marks: &Marks, from: Position, until: Position) -> Plan {
-    Plan {
+pub fn follow_options(app: &App, audience: Audience, marks: &Marks, from: Position, until: Position) -> FollowOptions {
+    FollowOptions {
         from,
         until: (!marks.subscribes).then_some(until),
-        ends_at: follow::end_of(app, audience.until),
-        pulse: Some(marks.heartbeats.as_ref().map_or(KEEP_ALIVE, |(interval, _)| *interval)),
+        ends_at: audience
+            .until
+            .and_then(|until| Instant::now().checked_add(Duration::from_millis(app.store.now().millis_until(until)))),
+        heartbeat: Some(marks.heartbeats.as_ref().map_or(KEEP_ALIVE, |(interval, _)| *interval)),
         knows_of_closure: false,
-        _counted: Share::new(&app.metrics.braid_readers, 1),
+        _counted: GaugeGuard::new(&app.metrics.braid_readers, 1),
     }
 }
 
@@ -37,7 +41,7 @@ pub fn respond(marks: &Marks, content_type: &ContentType, mut sent: HeaderMap, b
         sent.insert(SUBSCRIBE, headers::TRUE);
         sent.extend(marks.heartbeats.clone().map(|(_, spelled)| (HEARTBEATS, spelled)));
     }
-    let mut response = page::respond(StatusCode::from_u16(209).unwrap_or(StatusCode::OK), sent, body);
+    let mut response = response::respond(StatusCode::from_u16(209).unwrap_or(StatusCode::OK), sent, body);
     let reason: &[u8] = if marks.subscribes { b"Subscription" } else { b"Multiresponse" };
     response.extensions_mut().insert(ReasonPhrase::from_static(reason));
     response
@@ -77,6 +81,6 @@ pub fn end_with_edit(outbox: &mut Outbox, content_type: &ContentType, edit: Edit
 }
 
 /// The simpleton client throws on an update without parents, and ignores one whose parent nobody can have.
-pub fn tell_of_deletion(outbox: &mut Outbox) {
+pub fn write_deletion(outbox: &mut Outbox) {
     outbox.write(&[b"HTTP 404 Not Found\r\nParents: \"\"\r\nContent-Length: 0\r\n\r\n"]);
 }

@@ -14,7 +14,7 @@ use super::features::{ProxyFlags, SubscriptionFlags};
 use super::logging::Logging;
 use super::{Outcome, values};
 use crate::access::{Rate, RateLimit};
-use crate::http::{Front, Settings};
+use crate::http::{Forwarding, Settings};
 use crate::protocol::TtlMode;
 use crate::server::{self, CertificateFiles, Config, Place, Timeouts};
 use crate::store::Limits;
@@ -188,7 +188,7 @@ impl Flags {
                 TtlFlag::Fixed => TtlMode::Fixed,
             },
             compresses: transport.compress,
-            front: Front { public_url: transport.public_url, trusted_proxies: transport.trusted_proxy },
+            forwarding: Forwarding { public_url: transport.public_url, trusted_proxies: transport.trusted_proxy },
             credentials,
             origins,
             rate_limit: bounds.rate_limit.map(RateLimit::new),

@@ -11,7 +11,8 @@ use axum::http::header;
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::get;
 
-use crate::http::{App, CONSOLE_PATH, wrong_method};
+use crate::http::handlers::health::wrong_method;
+use crate::http::{App, CONSOLE_PATH};
 
 const PAGE: &str = include_str!("assets/index.html");
 /// With Trusted Types, no script can turn text into markup even by mistake.
@@ -28,15 +29,15 @@ const ASSETS: [(&str, &str); 11] = assets!(
 );
 
 pub fn routes(app: Arc<App>) -> Router {
-    let pages = Router::new().route("/", get(lead_there)).route(CONSOLE_PATH, get(page)).with_state(app);
+    let pages = Router::new().route("/", get(redirect_to_console)).route(CONSOLE_PATH, get(page)).with_state(app);
     let routes = ASSETS.into_iter().fold(pages, |routes, (name, text)| {
         routes.route(&format!("/__ds/console/{name}"), get(async move || serve(name, text)))
     });
     routes.method_not_allowed_fallback(wrong_method)
 }
 
-async fn lead_there(State(app): State<Arc<App>>) -> Redirect {
-    Redirect::temporary(&format!("{}{CONSOLE_PATH}", app.settings.front.public_url.as_deref().unwrap_or_default()))
+async fn redirect_to_console(State(app): State<Arc<App>>) -> Redirect {
+    Redirect::temporary(&format!("{}{CONSOLE_PATH}", app.settings.forwarding.public_url.as_deref().unwrap_or_default()))
 }
 
 /// The root has no character that means anything in HTML.

@@ -4,7 +4,8 @@ use axum::extract::Request;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 
-use super::{METHODS, Problem, headers};
+use super::headers::{self, METHODS};
+use super::response::Problem;
 
 const ALLOWED_HEADERS: &str = "authorization, content-type, content-encoding, if-match, if-none-match, last-event-id, \
     stream-closed, stream-seq, stream-ttl, stream-expires-at, stream-forked-from, stream-fork-offset, \

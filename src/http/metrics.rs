@@ -12,10 +12,10 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
-use super::{CONSOLE_PATH, LISTING_PATH, PROXY_PATH, operation, target};
+use super::paths::{CONSOLE_PATH, HEALTH_PATHS, LISTING_PATH, PROXY_PATH, below};
 use crate::store::{Store, Usage};
 
-/// An overlay names its own in the extensions of its response.
+/// The label under which a request is counted. An overlay overrides it through the extensions of its response.
 #[derive(Clone, Copy)]
 pub enum Operation {
     Create,
@@ -57,11 +57,11 @@ impl Operation {
     pub fn of(request: &Request, root: &str) -> Self {
         let asks = |mode: &str| request.uri().query().is_some_and(|query| query.contains(mode));
         let path = request.uri().path();
-        if path == PROXY_PATH || target::below(PROXY_PATH, path).is_some() {
+        if path == PROXY_PATH || below(PROXY_PATH, path).is_some() {
             return Self::Proxy;
         }
-        let is_a_page = operation::PATHS.contains(&path) || path == CONSOLE_PATH;
-        let Some(name) = target::below(root, path).filter(|name| !name.is_empty() && !is_a_page) else {
+        let is_a_page = HEALTH_PATHS.contains(&path) || path == CONSOLE_PATH;
+        let Some(name) = below(root, path).filter(|name| !name.is_empty() && !is_a_page) else {
             return Self::Other;
         };
         match *request.method() {
@@ -135,7 +135,7 @@ impl Metrics {
         }
     }
 
-    pub fn record(&self, operation: Operation, status: StatusCode, took: Duration) {
+    pub fn observe(&self, operation: Operation, status: StatusCode, took: Duration) {
         let (counts, latency) = &self.requests[operation as usize];
         counts[usize::from(status.as_u16() / 100).clamp(2, 5) - 2].inc();
         latency.observe(took.as_secs_f64());
@@ -157,17 +157,17 @@ fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metri
     metric
 }
 
-/// A part of a gauge, which is taken back when this is dropped.
-pub struct Share {
+/// An amount that is added to a gauge, and subtracted again when this is dropped.
+pub struct GaugeGuard {
     gauge: Gauge,
     amount: i64,
 }
 
-impl Share {
+impl GaugeGuard {
     pub fn new(gauge: &Gauge, amount: usize) -> Self {
-        let mut share = Self { gauge: gauge.clone(), amount: 0 };
-        share.grow(amount);
-        share
+        let mut guard = Self { gauge: gauge.clone(), amount: 0 };
+        guard.grow(amount);
+        guard
     }
 
     /// Returns the gauge's new value.
@@ -177,7 +177,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for GaugeGuard {
     fn drop(&mut self) {
         self.gauge.dec_by(self.amount);
     }

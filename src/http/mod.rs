@@ -1,35 +1,43 @@
-//! The protocol over HTTP.
+//! The protocol over HTTP: this module turns requests into calls on the store, and the results into responses.
 //!
-//! [`Api::respond`] sees every request. It answers preflights, passes the rest to their handlers, counts them,
-//! and adds the headers that all responses share. That is done by hand, since every layer costs every request.
+//! `server` hands every request to [`Api::respond`]. That refuses requests which break a server-wide limit, applies
+//! the CORS policy, and passes the rest to an axum router. On the way out it adds the headers that all responses
+//! share, and counts the request. The router holds the streams' URLs, the health routes, and the routes that the
+//! [`Features`] bring.
 //!
-//! Handlers are thin: they parse a request, call the store once, and spell its answer. Access is decided
-//! before they run. Any failure becomes a [`Problem`], the one place where errors get their status and body.
+//! Each part imports only from the parts below it in this table, and none imports from this file.
+//!
+//! | part | job |
+//! | --- | --- |
+//! | `handlers/` | Has a file for each method. A handler parses a request, calls the store and builds the response. |
+//! | `request/` | Reads a request: the stream's name, the query, the headers, the body and the caller's rights. |
+//! | `app` | Holds the settings and the state that handlers share. |
+//! | `cors`, `forwarding` | Decide which web pages may call the server, and what to believe from reverse proxies. |
+//! | `live/` | Has the responses that wait for new data: long-polls, server-sent events and followers. |
+//! | `response/` | Builds responses: pages of a stream, cache headers, compression and errors. |
+//! | `headers`, `paths`, `metrics`, `offload` | Hold the names and small helpers that all the parts use. |
+//!
+//! These invariants hold throughout:
+//!
+//! - The rules of the protocol live in `protocol`. This module only translates them to and from HTTP.
+//! - A caller's rights are checked before the store is asked anything about a stream.
+//! - Every failure becomes a [`Problem`], which is the one place where errors get their status and body.
+//! - Work that grows with a request is either done in bounded steps that yield, or moved off the network threads.
+//! - Only `live/` has locks, and it states their order.
 
-mod alarm;
-mod body;
-pub mod caching;
-mod caller;
-mod compression;
+mod app;
 mod cors;
-mod feed;
-pub mod follow;
-mod front;
+mod forwarding;
+pub mod handlers;
 pub mod headers;
+pub mod live;
 mod metrics;
-mod operation;
-pub mod page;
-mod problem;
-pub mod read;
-mod replies;
-mod sse;
-mod streams;
-pub mod target;
-mod turns;
-pub mod write;
+mod paths;
+pub mod request;
+pub mod response;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use axum::Router;
 use axum::extract::{Request, State};
@@ -42,74 +50,22 @@ use futures_util::future::BoxFuture;
 use tower_service::Service;
 use tracing::Level;
 
-pub use self::body::Upload;
-pub use self::caller::{Audience, Caller};
-use self::compression::Encoders;
+pub use self::app::{App, Settings};
 pub use self::cors::Origins;
-use self::feed::Feeds;
-pub use self::front::{Front, Peer};
-use self::metrics::Metrics;
-pub use self::metrics::{Operation, Share};
-pub use self::operation::wrong_method;
-pub use self::problem::Problem;
-pub use self::read::Extension;
-use self::replies::Replies;
-pub use self::replies::{Owed, Watch};
-use self::streams::Streams;
-pub use self::streams::{Exchange, Overlay};
-use self::turns::Turns;
-use crate::access::{Credentials, RateLimit};
-use crate::protocol::TtlMode;
+pub use self::forwarding::{Forwarding, Peer};
+pub use self::handlers::{Exchange, Overlay};
+use self::handlers::{Streams, health};
+pub use self::metrics::{GaugeGuard, Operation};
+use self::paths::HEALTH_PATHS;
+pub use self::paths::{CONSOLE_PATH, LISTING_PATH, PROXY_PATH};
+pub use self::request::{Caller, RequestBody, parse, query, target};
+pub use self::response::{Audience, Problem, caching};
 use crate::store::Store;
 
-pub const CONSOLE_PATH: &str = "/console";
-pub const PROXY_PATH: &str = "/v1/proxy";
-/// Below the stream root.
-pub const LISTING_PATH: &str = "__ds/streams";
-/// Well under the minute after which proxies commonly give up on a silent response.
-pub const KEEP_ALIVE: Duration = Duration::from_secs(15);
-const METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, PUT, POST, PATCH, DELETE, OPTIONS");
-
-pub struct Settings {
-    /// The path above all streams, without a trailing slash.
-    pub root: String,
-    pub long_poll_timeout: Duration,
-    pub sse_lifetime: Duration,
-    pub ttl_mode: TtlMode,
-    pub compresses: bool,
-    pub front: Front,
-
-    /// None if the server is open to all who can reach it.
-    pub credentials: Option<Credentials>,
-    /// Whether it is open only because nobody else should be able to reach it.
-    pub is_local_only: bool,
-    pub origins: Origins,
-    pub rate_limit: Option<RateLimit>,
-
-    pub max_read: u64,
-    pub max_append: usize,
-    pub max_in_flight: usize,
-    pub max_large_reads: usize,
-    pub max_header_bytes: usize,
-    pub body_timeout: Duration,
-}
-
-/// What handlers work with.
-pub struct App {
-    pub settings: Settings,
-    pub store: Arc<Store>,
-    pub metrics: Metrics,
-    pub replies: Arc<Replies>,
-    events: Feeds<sse::Event>,
-    batches: Feeds<follow::Batch>,
-    encoders: Encoders,
-    turns: Turns,
-}
-
-/// Everything beyond the base protocol.
+/// What the extensions of the protocol add to the server.
 pub struct Features {
     pub routes: Router,
-    /// The first that claims a request gets it.
+    /// The first overlay that claims a request answers it.
     pub overlays: Vec<Arc<dyn Overlay>>,
 }
 
@@ -122,34 +78,25 @@ pub struct Api {
 impl Api {
     pub fn new(settings: Settings, store: Arc<Store>, features: impl FnOnce(&Arc<App>) -> Features) -> Self {
         let stream_paths = format!("{}/{{*name}}", settings.root);
-        let app = Arc::new(App {
-            metrics: Metrics::new(&store),
-            replies: Arc::default(),
-            events: Feeds::default(),
-            batches: Feeds::default(),
-            encoders: Encoders::default(),
-            turns: Turns::start(settings.max_large_reads),
-            settings,
-            store,
-        });
+        let app = Arc::new(App::new(settings, store));
         let Features { routes, overlays } = features(&app);
         let streams = Arc::new(Streams { app: app.clone(), overlays });
-        let [health, readiness, metrics] = operation::PATHS;
+        let [health, readiness, metrics] = HEALTH_PATHS;
         let router = Router::new()
-            .route(health, get(operation::health))
-            .route(readiness, get(operation::readiness))
-            .route(metrics, get(operation::metrics))
-            .method_not_allowed_fallback(operation::wrong_method)
-            .route(&stream_paths, any(streams::handle).with_state(streams.clone()))
-            .fallback(elsewhere)
+            .route(health, get(health::health))
+            .route(readiness, get(health::readiness))
+            .route(metrics, get(health::metrics))
+            .method_not_allowed_fallback(health::wrong_method)
+            .route(&stream_paths, any(handlers::handle).with_state(streams.clone()))
+            .fallback(unknown_path)
             .with_state(app.clone())
             .merge(routes);
         Self { app, streams, router }
     }
 
     /// Counts as an open connection for as long as it is held.
-    pub fn count_connection(&self) -> Share {
-        Share::new(&self.app.metrics.connections, 1)
+    pub fn count_connection(&self) -> GaugeGuard {
+        GaugeGuard::new(&self.app.metrics.connections, 1)
     }
 
     pub fn respond(&self, mut request: Request, peer: Peer) -> impl Future<Output = Response> + use<> {
@@ -159,11 +106,11 @@ impl Api {
         let logged =
             tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method(), request.uri().path()));
         let verdict = app.settings.origins.judge(&request);
-        let must_close = peer.is_surplus && request.version() < Version::HTTP_2;
+        let must_close = peer.is_over_limit && request.version() < Version::HTTP_2;
         let routed = match self.refusal(&request, peer).map(Problem::into_response).or_else(|| verdict.answer(&request))
         {
             Some(answer) => {
-                Upload::of(request).1.discard();
+                RequestBody::of(request).1.discard();
                 std::future::ready(answer).boxed()
             }
             None => {
@@ -180,7 +127,7 @@ impl Api {
                 headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
             }
             let (status, took) = (response.status(), started.elapsed());
-            app.metrics.record(response.extensions().get().copied().unwrap_or(operation), status, took);
+            app.metrics.observe(response.extensions().get().copied().unwrap_or(operation), status, took);
             if let Some(request) = logged {
                 tracing::debug!(status = status.as_u16(), seconds = took.as_secs_f64(), "{request}");
             }
@@ -191,7 +138,7 @@ impl Api {
     /// Most requests are appends, and they are spared the router's allocations.
     fn route(&self, request: Request, operation: Operation) -> BoxFuture<'static, Response> {
         if matches!(operation, Operation::Append) {
-            return streams::handle(State(self.streams.clone()), request).boxed();
+            return handlers::handle(State(self.streams.clone()), request).boxed();
         }
         self.router.clone().call(request).map(IntoResponse::into_response).boxed()
     }
@@ -200,13 +147,13 @@ impl Api {
     fn refusal(&self, request: &Request, peer: Peer) -> Option<Problem> {
         let settings = &self.app.settings;
         // A server that is merely busy must not be taken for dead, and its operator must see why it is.
-        if peer.is_surplus && !operation::PATHS.contains(&request.uri().path()) {
+        if peer.is_over_limit && !HEALTH_PATHS.contains(&request.uri().path()) {
             return Some(Problem::unavailable(
                 "TOO_MANY_CONNECTIONS",
                 "the server is at its --max-connections; try again",
             ));
         }
-        if settings.is_local_only && !settings.front.is_meant_for_us(request) {
+        if settings.is_local_only && !settings.forwarding.has_allowed_host(request) {
             let message = "a server without credentials answers only to local host names; \
                 give it credentials, --allow-anonymous or --public-url";
             return Some(Problem::bad_request("HOST_NOT_ALLOWED", message));
@@ -222,8 +169,8 @@ impl Api {
     }
 }
 
-async fn elsewhere(State(app): State<Arc<App>>, request: Request) -> Problem {
-    Upload::of(request).1.discard();
+async fn unknown_path(State(app): State<Arc<App>>, request: Request) -> Problem {
+    RequestBody::of(request).1.discard();
     let message = format!("nothing is served at this path; streams are at {}/NAME", app.settings.root);
     Problem::new(StatusCode::NOT_FOUND, "UNKNOWN_PATH", message)
 }

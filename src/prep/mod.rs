@@ -21,8 +21,8 @@ use self::multipart::Multipart;
 use self::notifications::{CLOSED_SUFFIX, Notifications};
 use self::offer::{Dialect, Offer};
 use crate::documents::{Document, Documents};
-use crate::http::follow::{Content, Follower, Outbox, Plan};
-use crate::http::{Exchange, Operation, Overlay, Problem, Share, Upload, caching, headers, page, read};
+use crate::http::live::{Content, FollowOptions, Follower, Outbox};
+use crate::http::{Exchange, GaugeGuard, Operation, Overlay, Problem, RequestBody, caching, headers, parse, response};
 use crate::protocol::{Kind, Position, Start, Timestamp, View};
 use crate::store::{Error, Reader};
 
@@ -43,13 +43,13 @@ impl Prep {
     async fn notify(&self, exchange: Exchange<'_>, offer: Offer) -> Result<Response, Problem> {
         let Exchange { app, caller, name, request } = exchange;
         let audience = caller.may_read(name)?;
-        let replies = app.replies.watch(name);
+        let responses = app.pending_responses.watch(name);
         let mut reader = app.store.open(name).await?;
         let view = reader.view().live()?;
         reader.touch();
         let mut document =
             (reader.kind() == Kind::Document).then(|| Document::of(&self.documents, reader.another())).transpose()?;
-        let resumed = match headers::single(&request.headers, &headers::LAST_EVENT_ID)? {
+        let resumed = match parse::single(&request.headers, &headers::LAST_EVENT_ID)? {
             Some(id) => resume(&mut reader, &String::from_utf8_lossy(id), view).await?,
             None => None,
         };
@@ -58,14 +58,15 @@ impl Prep {
         let etag = notifications::etag(&reader, view, app.settings.max_read);
 
         let has_first_part = resumed.is_none() || offer.dialect == Dialect::Later;
-        let (multipart, mut outbox) = (Multipart::new(has_first_part)?, Outbox::new(app, reader));
+        let (multipart, mut outbox) = (Multipart::new(has_first_part)?, Outbox::new(&app.live, reader));
         let (from, knows_of_closure) = match resumed {
             Some(resumed) => {
                 multipart.open(&mut outbox, "", Content::Held(Default::default()));
                 resumed
             }
             None => {
-                let (fields, content, end) = representation(document.as_mut(), &mut outbox, view).await?;
+                let (fields, content, end) =
+                    representation(document.as_mut(), &mut outbox, view, app.settings.max_read).await?;
                 multipart.open(&mut outbox, &fields, content);
                 (end, view.closed && end == view.tail)
             }
@@ -76,18 +77,19 @@ impl Prep {
             (EVENTS, headers::value(format!("protocol={}, status=200, expires={seconds}", offer.dialect.name()))),
             (ACCEPT_EVENTS, OFFERED),
             (header::CONTENT_TYPE, headers::value(multipart.content_type())),
-            (header::CONTENT_SECURITY_POLICY, read::SANDBOX),
+            (header::CONTENT_SECURITY_POLICY, response::SANDBOX),
             (header::LAST_MODIFIED, headers::value(date(modified))),
             (header::VARY, HeaderValue::from_static("last-event-id")),
         ]);
         sent.extend(etag.map(|etag| (header::ETAG, headers::value(etag))));
         headers::set_live(&mut sent);
         let ends_at = Instant::now().checked_add(Duration::from_secs(seconds));
-        let _counted = Share::new(&app.metrics.prep_readers, 1);
-        let plan = Plan { from, until: None, ends_at, pulse: None, knows_of_closure, _counted };
-        let notifications = Notifications::new(multipart, document, offer.wants_delta, replies);
+        let _counted = GaugeGuard::new(&app.metrics.prep_readers, 1);
+        let options = FollowOptions { from, until: None, ends_at, heartbeat: None, knows_of_closure, _counted };
+        let notifications =
+            Notifications::new(multipart, document, offer.wants_delta, app.settings.max_read, responses);
         let mut response =
-            page::respond(StatusCode::OK, sent, Body::from_stream(Follower::start(plan, notifications, outbox)));
+            response::respond(StatusCode::OK, sent, Body::from_stream(Follower::start(options, notifications, outbox)));
         response.extensions_mut().insert(Operation::Prep);
         Ok(response)
     }
@@ -114,15 +116,16 @@ async fn representation(
     document: Option<&mut Document>,
     outbox: &mut Outbox,
     view: View,
+    max_read: u64,
 ) -> Result<(String, Content, Position), Problem> {
     let (mut fields, content, end);
     if let Some(document) = document {
         let entry = document.current().await?;
-        outbox.make_room(entry.size).await?;
+        outbox.acquire_permit(entry.size).await?;
         (content, end) = (Content::Held(document.content_after(&entry).await?), entry.end());
         fields = format!("Content-Type: {}\r\n{}", document.form.content_type, notifications::version_field(&entry));
     } else {
-        end = outbox.reader.page_end(view.earliest..view.tail, outbox.app.settings.max_read).await?;
+        end = outbox.reader.page_end(view.earliest..view.tail, max_read).await?;
         content = outbox.page(view.earliest..end).await?;
         let config = outbox.reader.config();
         fields = format!(
@@ -147,7 +150,11 @@ impl Overlay for Prep {
         Offer::of(request).is_some_and(|offer| offer.is_acceptable)
     }
 
-    fn respond<'a>(&'a self, exchange: Exchange<'a>, _: &'a mut Upload) -> BoxFuture<'a, Result<Response, Problem>> {
+    fn respond<'a>(
+        &'a self,
+        exchange: Exchange<'a>,
+        _: &'a mut RequestBody,
+    ) -> BoxFuture<'a, Result<Response, Problem>> {
         Box::pin(async move {
             let offer = Offer::of(exchange.request).ok_or(Error::Internal("a request for events has none"))?;
             self.notify(exchange, offer).await

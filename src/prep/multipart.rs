@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use memchr::memmem;
 
-use crate::http::follow::{Content, Outbox};
+use crate::http::live::{Content, Outbox};
 use crate::outbound::random_id;
 use crate::store::Error;
 

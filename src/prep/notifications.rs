@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 use super::date;
 use super::multipart::Multipart;
 use crate::documents::{Document, Edit, Entry, PATCHES_TYPE, Patch};
-use crate::http::follow::{Append, Content, Flow, News, Outbox, Script};
-use crate::http::{Problem, Watch, caching, headers};
+use crate::http::live::{Append, Content, Flow, Formatter, Outbox, ResponseWatch, StreamEvent};
+use crate::http::{Problem, caching, headers};
 use crate::protocol::{Kind, Position, Timestamp, View};
 use crate::store::Reader;
 
@@ -19,7 +19,8 @@ pub struct Notifications {
     multipart: Multipart,
     document: Option<Document>,
     wants_delta: bool,
-    replies: Watch,
+    max_read: u64,
+    responses: ResponseWatch,
     /// The writers of everything before this position have had their answers.
     answered_to: Position,
     sent: usize,
@@ -40,10 +41,10 @@ pub fn version_field(entry: &Entry) -> String {
 }
 
 /// The fields that every notification has. `view` is the resource just after the event.
-fn fields(outbox: &Outbox, method: &str, at: Timestamp, view: View, id_suffix: &str) -> String {
+fn fields(outbox: &Outbox, max_read: u64, method: &str, at: Timestamp, view: View, id_suffix: &str) -> String {
     let id = outbox.reader.config().offset(view.tail);
     let mut fields = format!("Method: {method}\r\nDate: {}\r\nEvent-ID: {id}{id_suffix}\r\n", date(at));
-    let etag = view.live().ok().and_then(|view| etag(&outbox.reader, view, outbox.app.settings.max_read));
+    let etag = view.live().ok().and_then(|view| etag(&outbox.reader, view, max_read));
     fields.extend(etag.map(|etag| format!("ETag: {etag}\r\n")));
     fields
 }
@@ -54,13 +55,19 @@ fn method_of_appends(reader: &Reader) -> &'static str {
 }
 
 impl Notifications {
-    pub fn new(multipart: Multipart, document: Option<Document>, wants_delta: bool, replies: Watch) -> Self {
-        Self { multipart, document, wants_delta, replies, answered_to: 0, sent: 0 }
+    pub fn new(
+        multipart: Multipart,
+        document: Option<Document>,
+        wants_delta: bool,
+        max_read: u64,
+        responses: ResponseWatch,
+    ) -> Self {
+        Self { multipart, document, wants_delta, max_read, responses, answered_to: 0, sent: 0 }
     }
 
     async fn appended(&mut self, append: &Append, view: View, outbox: &mut Outbox) -> Result<(), Problem> {
         let config = outbox.reader.config();
-        let mut fields = fields(outbox, method_of_appends(&outbox.reader), append.at, view, "");
+        let mut fields = fields(outbox, self.max_read, method_of_appends(&outbox.reader), append.at, view, "");
         fields += &format!("Stream-Next-Offset: {}\r\n", config.offset(view.tail));
         let mut body = None;
         if self.wants_delta {
@@ -76,11 +83,12 @@ impl Notifications {
     async fn changed(&mut self, append: &Append, view: View, outbox: &mut Outbox) -> Result<(), Problem> {
         let Some(document) = &mut self.document else { return self.appended(append, view, outbox).await };
         let entry = document.entry_at(append.range.start).await?;
-        let mut fields =
-            [fields(outbox, &entry.method, append.at, view, ""), version_field(&entry)].concat().into_bytes();
+        let mut fields = [fields(outbox, self.max_read, &entry.method, append.at, view, ""), version_field(&entry)]
+            .concat()
+            .into_bytes();
         let mut body = None;
         if self.wants_delta {
-            outbox.make_room(append.range.end - append.range.start).await?;
+            outbox.acquire_permit(append.range.end - append.range.start).await?;
             let (label, content) = match document.edit_of(&entry).await? {
                 Edit::Snapshot(content) => {
                     (format!("Content-Type: {}\r\n", document.form.content_type).into_bytes(), content)
@@ -102,34 +110,34 @@ impl Notifications {
     }
 }
 
-impl Script for Notifications {
-    async fn write(&mut self, news: News<'_>, outbox: &mut Outbox) -> Flow {
-        let (view, now) = (outbox.reader.view(), outbox.app.store.now());
-        let is_answered = match news {
-            News::Append(append) => append.range.end <= self.answered_to,
-            News::Closed | News::Deleted => false,
-            News::Silence | News::Over => true,
+impl Formatter for Notifications {
+    async fn write(&mut self, event: StreamEvent<'_>, outbox: &mut Outbox) -> Flow {
+        let (view, now) = (outbox.reader.view(), outbox.live.store.now());
+        let is_answered = match event {
+            StreamEvent::Append(append) => append.range.end <= self.answered_to,
+            StreamEvent::Closed | StreamEvent::Deleted => false,
+            StreamEvent::Heartbeat | StreamEvent::End => true,
         };
         if !is_answered {
-            self.replies.settled().await;
+            self.responses.all_sent().await;
             self.answered_to = view.tail;
         }
-        match news {
-            News::Append(append) => {
+        match event {
+            StreamEvent::Append(append) => {
                 self.changed(append, View { tail: append.range.end, closed: false, ..view }, outbox).await?;
             }
-            News::Closed => {
-                let fields = fields(outbox, method_of_appends(&outbox.reader), now, view, CLOSED_SUFFIX)
+            StreamEvent::Closed => {
+                let fields = fields(outbox, self.max_read, method_of_appends(&outbox.reader), now, view, CLOSED_SUFFIX)
                     + "Stream-Closed: true\r\n";
                 self.multipart.add_message(outbox, fields.as_bytes(), None);
             }
-            News::Deleted => {
-                let fields = fields(outbox, "DELETE", now, view, "-deleted");
+            StreamEvent::Deleted => {
+                let fields = fields(outbox, self.max_read, "DELETE", now, view, "-deleted");
                 self.multipart.add_message(outbox, fields.as_bytes(), None);
                 self.multipart.close(outbox);
             }
-            News::Over => self.multipart.close(outbox),
-            News::Silence => {}
+            StreamEvent::End => self.multipart.close(outbox),
+            StreamEvent::Heartbeat => {}
         }
         self.sent += 1;
         Ok(if self.sent < MAX_PER_RESPONSE { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })

@@ -27,8 +27,9 @@ use tokio::sync::Semaphore;
 
 pub use self::allowlist::Allowed;
 use self::outcome::Labels;
-use crate::http::page::no_content;
-use crate::http::{App, Audience, Caller, PROXY_PATH, Problem, Upload, read, target};
+use crate::http::handlers::{get, head};
+use crate::http::response::no_content;
+use crate::http::{App, Audience, Caller, PROXY_PATH, Problem, RequestBody, query, target};
 use crate::outbound::{Keyring, Outbound};
 use crate::protocol::{Name, Refusal, Timestamp};
 use crate::store::Error;
@@ -79,9 +80,9 @@ pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>,
 }
 
 async fn route(State(proxy): State<Arc<Proxy>>, request: Request) -> Response {
-    let (head, mut upload) = Upload::of(request);
-    let answer = proxy.dispatch(&head, &mut upload).await;
-    upload.conclude(answer.map_err(|problem| match problem.status() {
+    let (head, mut body) = RequestBody::of(request);
+    let answer = proxy.dispatch(&head, &mut body).await;
+    body.conclude(answer.map_err(|problem| match problem.status() {
         status @ StatusCode::NOT_FOUND => {
             Problem::new(status, "NOT_FOUND", "there is no such stream; it may have expired or been deleted")
         }
@@ -90,7 +91,7 @@ async fn route(State(proxy): State<Arc<Proxy>>, request: Request) -> Response {
 }
 
 impl Proxy {
-    async fn dispatch(&self, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
+    async fn dispatch(&self, request: &Parts, body: &mut RequestBody) -> Result<Response, Problem> {
         let caller = Caller::admit_by_parameter(&self.app, request, Some("secret")).await?;
         let query = request.uri.query().unwrap_or_default();
         let Some(id) = target::below(PROXY_PATH, request.uri.path()).filter(|id| !id.is_empty()) else {
@@ -98,22 +99,22 @@ impl Proxy {
                 return Err(Problem::wrong_method(HeaderValue::from_static("POST, OPTIONS")));
             }
             caller.may_proxy()?;
-            return Box::pin(self.forward(request, upload)).await;
+            return Box::pin(self.forward(request, body)).await;
         };
         // No other spelling of an id can have been signed, and none names a stream.
         let name = stream_of(id);
         match request.method {
             Method::GET => {
                 let until = self.may_read(&caller, id, query).await?;
-                read::get(&self.app, Audience { is_public: false, until }, &Labels, &name, request).await
+                get::read(&self.app, Audience { is_public: false, until }, &Labels, &name, request).await
             }
             Method::HEAD => {
                 caller.may_proxy()?;
-                read::head(&self.app, &Labels, &name).await
+                head::head(&self.app, &Labels, &name).await
             }
             Method::PATCH => {
                 self.check_signature(id, query).await?;
-                if target::parameter(query, "action")?.as_deref() != Some("abort") {
+                if query::parameter(query, "action")?.as_deref() != Some("abort") {
                     return Err(Problem::bad_request(
                         "INVALID_ACTION",
                         "PATCH needs action=abort, which is the only action",

@@ -2,7 +2,8 @@
 
 use axum::http::{HeaderMap, HeaderName};
 
-use crate::http::{Extension, headers};
+use crate::http::headers;
+use crate::http::response::Extension;
 use crate::store::Reader;
 
 /// These are the keys of the stream's attributes too.

@@ -3,7 +3,7 @@
 use axum::http::StatusCode;
 
 use super::Proxy;
-use crate::http::{PROXY_PATH, Problem, target};
+use crate::http::{PROXY_PATH, Problem, query};
 use crate::protocol::Timestamp;
 
 /// The time comes first and has no slash, so no other id and time spell the same claim.
@@ -22,7 +22,7 @@ impl Proxy {
     pub(super) async fn check_signature(&self, id: &str, query: &str) -> Result<Timestamp, Problem> {
         let refuse = |code, message| Problem::new(StatusCode::UNAUTHORIZED, code, message);
         let (Some(expires), Some(signature)) =
-            (target::parameter(query, "expires")?, target::parameter(query, "signature")?)
+            (query::parameter(query, "expires")?, query::parameter(query, "signature")?)
         else {
             return Err(refuse(
                 "MISSING_SIGNATURE",

@@ -13,8 +13,8 @@ use tokio::time::timeout;
 use super::outcome::CONTENT_TYPE;
 use super::pipe::Pipe;
 use super::{Proxy, allowlist, decoding, orphans, stream_of};
-use crate::http::page::respond;
-use crate::http::{Problem, Upload, headers, read};
+use crate::http::response::{SANDBOX, respond};
+use crate::http::{Problem, RequestBody, headers, parse};
 use crate::outbound::{Failure, random_id, read_at_most};
 use crate::protocol::{Attributes, CreateRequest, Expiry, TtlMode};
 
@@ -49,13 +49,13 @@ const MAX_CONTENT_TYPE_BYTES: usize = 1024;
 const UNKNOWN_TYPE: &str = "application/octet-stream";
 
 impl Proxy {
-    pub(super) async fn forward(&self, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
+    pub(super) async fn forward(&self, request: &Parts, body: &mut RequestBody) -> Result<Response, Problem> {
         let mut outgoing = outgoing(&request.headers)?;
         let reach = allowlist::reach(&self.settings.allowed, outgoing.url());
         let reach = reach.ok_or_else(|| not_allowed(&"it matches no --proxy-allow pattern"))?;
-        let body = upload.read_as_sent(&self.app).await?;
-        if !body.is_empty() {
-            *outgoing.body_mut() = Some(body.into());
+        let content = body.read_as_sent(&self.app).await?;
+        if !content.is_empty() {
+            *outgoing.body_mut() = Some(content.into());
         } else if !matches!(*outgoing.method(), Method::GET | Method::DELETE) {
             outgoing.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
         }
@@ -68,7 +68,7 @@ impl Proxy {
         if self.app.store.is_shared() {
             orphans::enrol(&self.app.store, &self.run).await?;
         }
-        let location = self.app.settings.front.url(request, &self.signed_path(&id).await?);
+        let location = self.app.settings.forwarding.url(request, &self.signed_path(&id).await?);
 
         let response = match timeout(self.settings.header_timeout, self.outbound.send(outgoing, reach)).await {
             Ok(Ok(response)) => response,
@@ -121,8 +121,8 @@ impl Proxy {
 
 fn outgoing(sent: &HeaderMap) -> Result<reqwest::Request, Problem> {
     let required = |name: &HeaderName, code| {
-        let value = headers::single(sent, name)?.filter(|value| !value.is_empty());
-        headers::text(name, value.ok_or_else(|| Problem::bad_request(code, format!("the {name} header is missing")))?)
+        let value = parse::single(sent, name)?.filter(|value| !value.is_empty());
+        parse::text(name, value.ok_or_else(|| Problem::bad_request(code, format!("the {name} header is missing")))?)
     };
     let (url, method) = (required(&URL, "MISSING_UPSTREAM_URL")?, required(&METHOD, "MISSING_UPSTREAM_METHOD")?);
     let method = METHODS.into_iter().find(|known| known.as_str().eq_ignore_ascii_case(method));
@@ -144,7 +144,7 @@ fn outgoing(sent: &HeaderMap) -> Result<reqwest::Request, Problem> {
     outgoing
         .headers_mut()
         .extend(decoding::narrowed_accept_encoding(sent).map(|known| (header::ACCEPT_ENCODING, known)));
-    if let Some(credentials) = headers::single(sent, &AUTHORIZATION)? {
+    if let Some(credentials) = parse::single(sent, &AUTHORIZATION)? {
         let mut credentials = headers::value(credentials);
         credentials.set_sensitive(true);
         outgoing.headers_mut().insert(header::AUTHORIZATION, credentials);
@@ -166,7 +166,7 @@ async fn pass_error_on(response: reqwest::Response) -> Response {
         (header::CONTENT_TYPE, content_type),
     ]);
     sent.extend(response.headers().get(header::RETRY_AFTER).map(|pause| (header::RETRY_AFTER, pause.clone())));
-    sent.insert(header::CONTENT_SECURITY_POLICY, read::SANDBOX);
+    sent.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
     let mut body = Vec::new();
     if let Some(chunks) = decoding::plain(response)
         && let Ok(Err(error)) = timeout(ERROR_BODY_TIMEOUT, read_at_most(chunks, MAX_ERROR_BYTES, &mut body)).await

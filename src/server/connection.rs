@@ -23,7 +23,8 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::dormant::dormant;
 use super::socket::Joining;
 use super::stall::{self, StallGuard, Watched};
-use crate::http::{Api, Owed, Peer};
+use crate::http::live::PendingResponse;
+use crate::http::{Api, Peer};
 
 /// A browser tails all of its streams over one connection.
 const HTTP2_STREAMS: u32 = 1024;
@@ -78,7 +79,7 @@ impl Shared {
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
         let _counted = self.api.count_connection();
-        let timeouts = if peer.is_surplus { Timeouts { header: GOODBYE, ..self.timeouts } } else { self.timeouts };
+        let timeouts = if peer.is_over_limit { Timeouts { header: GOODBYE, ..self.timeouts } } else { self.timeouts };
         let activity = Arc::new(Activity::new(timeouts));
         let socket = match Box::pin(timeout(timeouts.header, handshake)).await {
             Ok(Ok(socket)) => socket,
@@ -89,8 +90,8 @@ impl Shared {
             let busy = Busy::new(&activity);
             let is_http1 = request.version() < Version::HTTP_2;
             self.api.respond(request.map(Body::new), peer).map(move |mut response| {
-                if is_http1 && let Some(owed) = response.extensions_mut().remove() {
-                    busy.0.unflushed.lock().push(owed);
+                if is_http1 && let Some(pending) = response.extensions_mut().remove() {
+                    busy.0.unflushed.lock().push(pending);
                 }
                 Ok::<_, Infallible>(response.map(|body| Watched::new(body, busy)))
             })
@@ -120,7 +121,7 @@ impl Shared {
         let stopping = pin!(self.stopping.notified());
         !self.is_stopping.load(Ordering::SeqCst)
             && tokio::select! {
-                () = activity.idle_too_long(peer.is_surplus) => true,
+                () = activity.idle_too_long(peer.is_over_limit) => true,
                 () = stopping => false,
             }
     }
@@ -139,7 +140,7 @@ struct Activity {
     /// How many there are, and when one last ended.
     requests: Mutex<(usize, Option<Instant>)>,
     /// The answers that hyper has been given in the current poll, and writes before that returns.
-    unflushed: Mutex<Vec<Arc<Owed>>>,
+    unflushed: Mutex<Vec<Arc<PendingResponse>>>,
 }
 
 impl Activity {
@@ -155,9 +156,9 @@ impl Activity {
         })
     }
 
-    async fn idle_too_long(&self, is_surplus: bool) {
+    async fn idle_too_long(&self, is_over_limit: bool) {
         sleep_until(self.opened + self.timeouts.header).await;
-        if !is_surplus {
+        if !is_over_limit {
             self.idle_since_before(self.timeouts.idle).await;
         }
     }

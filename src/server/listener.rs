@@ -109,14 +109,14 @@ impl Door {
     /// Closes the socket at once if there is no place even to refuse it.
     fn admit(&mut self, socket: TcpStream, address: SocketAddr, tasks: &mut JoinSet<()>) {
         let place = self.places.clone().try_acquire_owned();
-        let is_surplus = place.is_err();
+        let is_over_limit = place.is_err();
         let Ok(place) = place.or_else(|_| self.surplus_places.clone().try_acquire_owned()) else { return };
-        if is_surplus && self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_PAUSE) {
+        if is_over_limit && self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_PAUSE) {
             self.warned_at = Some(Instant::now());
             tracing::warn!("connections are being refused; raise --max-connections, or the limit on open files");
         }
         let (shared, peer) =
-            (self.shared.clone(), Peer { address: address.ip(), is_secure: self.tls.is_some(), is_surplus });
+            (self.shared.clone(), Peer { address: address.ip(), is_secure: self.tls.is_some(), is_over_limit });
         // Two kinds of task, so that a plain connection does not take the memory of a secure one.
         match self.tls.clone() {
             Some(tls) => tasks.spawn(shared.serve(async move { tls.accept(socket).await }, peer, place)),

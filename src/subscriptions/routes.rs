@@ -22,8 +22,8 @@ use super::spec::{self, Delivery, MAX_EXPLICIT_STREAMS, SpecRequest};
 use super::state::Link;
 use super::subscription::Subscription;
 use crate::access::Permission;
-use crate::http::page::{no_content, respond, respond_without_body};
-use crate::http::{Caller, Problem, Upload, headers, target};
+use crate::http::response::{no_content, respond, respond_without_body};
+use crate::http::{Caller, Problem, RequestBody, headers, target};
 use crate::protocol::{ContentType, Name, json};
 
 const MAX_BODY_BYTES: usize = 4 << 20;
@@ -39,7 +39,7 @@ pub fn router(service: Arc<Service>) -> Router {
 
 /// This runs in a task of its own, so that a client that leaves cannot stop a change halfway.
 async fn route(State(service): State<Arc<Service>>, request: Request) -> Response {
-    let (head, mut upload) = Upload::of(request);
+    let (head, mut upload) = RequestBody::of(request);
     let work = tokio::spawn(async move {
         let mut attempts = Attempts::default();
         let answer = loop {
@@ -62,7 +62,7 @@ impl Service {
         format!("{}/__ds/subscriptions/{}", self.app.settings.root, utf8_percent_encode(id, ESCAPED_IN_IDS))
     }
 
-    async fn dispatch(self: &Arc<Self>, request: &Parts, upload: &mut Upload) -> Result<Response, Problem> {
+    async fn dispatch(self: &Arc<Self>, request: &Parts, upload: &mut RequestBody) -> Result<Response, Problem> {
         let caller = Caller::admit(&self.app, request).await?;
         let path = target::below(&self.app.settings.root, request.uri.path()).unwrap_or_default();
         let Some(rest) = path.strip_prefix("__ds/subscriptions/") else { return self.public_keys(request).await };
@@ -112,7 +112,7 @@ impl Service {
         subscription: &Subscription,
         action: &str,
         request: &Parts,
-        upload: &mut Upload,
+        upload: &mut RequestBody,
     ) -> Result<Response, Problem> {
         if action == "claim" {
             // Whoever may read the streams can work on them.
@@ -163,7 +163,7 @@ impl Service {
         let origin = Origin {
             spec,
             created_at: self.app.store.now(),
-            base_url: self.app.settings.front.url(request, ""),
+            base_url: self.app.settings.forwarding.url(request, ""),
             is_strictly_below,
         };
         let (subscription, is_new) = self.create(id, origin).await?;
@@ -213,7 +213,7 @@ impl Service {
             Delivery::PullWake(name) => ("pull-wake", Value::Null, Some(name)),
             Delivery::Webhook(url) => {
                 let jwks_url =
-                    self.app.settings.front.url(request, &format!("{}/__ds/jwks.json", self.app.settings.root));
+                    self.app.settings.forwarding.url(request, &format!("{}/__ds/jwks.json", self.app.settings.root));
                 let signing =
                     json!({ "alg": "ed25519", "kid": self.keyring.keys().await?.key_id(), "jwks_url": jwks_url });
                 ("webhook", json!({ "url": url, "signing": signing }), None)
@@ -255,7 +255,7 @@ impl Service {
         Ok(with_json(StatusCode::OK, &json!({ "keys": [key] }), "application/jwk-set+json", "public, max-age=300"))
     }
 
-    async fn body<T: DeserializeOwned>(&self, request: &Parts, upload: &mut Upload) -> Result<T, Problem> {
+    async fn body<T: DeserializeOwned>(&self, request: &Parts, upload: &mut RequestBody) -> Result<T, Problem> {
         let body = upload.read(&self.app, &request.headers).await?;
         if body.len() > MAX_BODY_BYTES {
             return Err(Problem::new(

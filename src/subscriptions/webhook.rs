@@ -110,7 +110,7 @@ impl Service {
         let call = async {
             let ((url, reach), id) = (self.webhook_target(url)?, &subscription.id);
             let keys = self.keyring.keys().await.map_err(|error| error.to_string())?;
-            let base = self.app.settings.front.public_url.as_ref().unwrap_or(&subscription.origin.base_url);
+            let base = self.app.settings.forwarding.public_url.as_ref().unwrap_or(&subscription.origin.base_url);
             let body = json!({
                 "subscription_id": id,
                 "wake_id": wake.id,

@@ -10,7 +10,7 @@ use super::failure::{conflict, fenced, invalid};
 use super::spec::{Delivery, stream_name};
 use super::state::{Phase, Wake};
 use super::subscription::{Subscription, stream_state};
-use crate::http::{Problem, headers};
+use crate::http::{Problem, headers, parse};
 use crate::outbound::{Keys, random_id};
 use crate::protocol::{Name, Offset, Refusal, Start, StreamId};
 
@@ -55,7 +55,7 @@ pub fn token(keys: &Keys, id: &str, wake: &Wake) -> String {
 impl Service {
     pub(super) async fn check_wake_token(&self, id: &str, request: &Parts) -> Result<VerifiedToken, Problem> {
         let keys = self.keyring.keys().await?;
-        let token = headers::bearer(&request.headers)?.and_then(|token| str::from_utf8(token).ok()?.rsplit_once('.'));
+        let token = parse::bearer(&request.headers)?.and_then(|token| str::from_utf8(token).ok()?.rsplit_once('.'));
         match token.filter(|(wake, seal)| !wake.contains('/') && keys.has_sealed(&claim_of(id, wake), seal)) {
             Some((wake, _)) => Ok(VerifiedToken(wake.into())),
             None => {

@@ -1,0 +1,51 @@
+//! The routes for those who run the server: `/healthz`, `/readyz` and `/metrics`.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+
+use crate::access::{Credentials, Denial};
+use crate::http::app::App;
+use crate::http::request::Caller;
+use crate::http::response::{Problem, caching};
+use crate::store::Error;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub async fn health() -> Response {
+    uncached("text/plain", "ok\n".into())
+}
+
+/// A full disk leaves the server ready, since the deletes that cure it must still arrive.
+pub async fn readiness(State(app): State<Arc<App>>) -> Result<Response, Problem> {
+    let keys = app.settings.credentials.as_ref().and_then(Credentials::key_source);
+    let obstacle = match keys {
+        _ if app.store.is_ending_live_reads() => "the server is stopping".into(),
+        _ if app.store.has_failed() => "writes have stopped after a disk failure; the log has the cause".into(),
+        _ if !app.store.is_reachable() => Error::NoQuorum.to_string(),
+        Some(keys) if !keys.has_keys() => Denial::KeysUnavailable.to_string(),
+        _ => return Ok(uncached("text/plain", "ready\n".into())),
+    };
+    Err(Problem::unavailable("NOT_READY", obstacle))
+}
+
+pub async fn metrics(State(app): State<Arc<App>>, request: Parts) -> Result<Response, Problem> {
+    Caller::admit(&app, &request).await?.may_administer_the_server()?;
+    let text = app.metrics.render(&app.store.usage().await?);
+    Ok(uncached(
+        OPEN_METRICS,
+        text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL_ERROR", error))?,
+    ))
+}
+
+pub async fn wrong_method() -> Problem {
+    Problem::wrong_method(HeaderValue::from_static("GET, HEAD, OPTIONS"))
+}
+
+fn uncached(content_type: &'static str, text: String) -> Response {
+    ([(header::CONTENT_TYPE, HeaderValue::from_static(content_type)), (header::CACHE_CONTROL, caching::NO_STORE)], text)
+        .into_response()
+}

@@ -1,0 +1,107 @@
+//! The handlers, with a file for each method on a stream's URL, and one for the health routes.
+//!
+//! The router sends every request for a stream to [`handle`], whatever its method, because the method alone does not
+//! decide who answers. An [`Overlay`] may claim a request by its headers, or take over one that the base protocol has
+//! refused. Otherwise `dispatch` checks the permission that the method needs, and calls its handler.
+//!
+//! Handlers hold no rules of the protocol. Each parses its request, calls the store, and builds the response.
+
+mod delete;
+pub mod get;
+pub mod head;
+pub mod health;
+mod overlay;
+mod patch;
+pub mod post;
+mod put;
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, Method, header};
+use axum::response::Response;
+
+pub use self::overlay::{Exchange, Overlay};
+use super::app::App;
+use super::headers::{self, METHODS};
+use super::request::{Caller, RequestBody, query, refuse_conditions, target};
+use super::response::Problem;
+use crate::access::Permission;
+
+/// No cached page may answer a request that an overlay would.
+const OVERLAY_HEADERS: HeaderValue = HeaderValue::from_static("subscribe, version, parents, accept-events");
+
+/// The state of the route for streams.
+pub struct Streams {
+    pub app: Arc<App>,
+    pub overlays: Vec<Arc<dyn Overlay>>,
+}
+
+pub async fn handle(State(streams): State<Arc<Streams>>, request: Request) -> Response {
+    let (head, mut body) = RequestBody::of(request);
+    let is_read = head.method.is_safe();
+    let is_shared = !(is_read && head.uri.query().is_some_and(query::has_read_parameters));
+    let overlays = if is_shared { &streams.overlays[..] } else { &[] };
+    let answer = answer(&streams.app, overlays, &head, &mut body).await;
+    let mut response = body.conclude(answer);
+    if is_read && is_shared {
+        headers::add_to_list(response.headers_mut(), header::VARY, OVERLAY_HEADERS);
+        overlays.iter().for_each(|overlay| overlay.annotate(&head, &mut response));
+    }
+    response
+}
+
+async fn answer(
+    app: &Arc<App>,
+    overlays: &[Arc<dyn Overlay>],
+    request: &Parts,
+    body: &mut RequestBody,
+) -> Result<Response, Problem> {
+    let caller = &Caller::admit(app, request).await?;
+    let name = &target::stream_name(&app.settings.root, request.uri.path())?;
+    refuse_conditions(request)?;
+    let exchange = Exchange { app, caller, name, request };
+    let overlay = match overlays.iter().find(|overlay| overlay.claims(request)) {
+        Some(overlay) => overlay,
+        None => match dispatch(exchange, body).await {
+            Ok(response) => return Ok(response),
+            Err(refusal) => overlays.iter().find(|overlay| overlay.takes_over(request, &refusal)).ok_or(refusal)?,
+        },
+    };
+    overlay.respond(exchange, body).await
+}
+
+async fn dispatch(
+    Exchange { app, caller, name, request }: Exchange<'_>,
+    body: &mut RequestBody,
+) -> Result<Response, Problem> {
+    // Boxed, so that appends do not pay for the size of the other handlers.
+    match request.method {
+        Method::POST => {
+            caller.may(Permission::Write, name)?;
+            post::append(app, name, request, body).await
+        }
+        Method::PUT => {
+            caller.may(Permission::Write, name)?;
+            Box::pin(put::create(app, caller, name, request, body)).await
+        }
+        Method::GET => {
+            let audience = caller.may_read(name)?;
+            Box::pin(get::read(app, audience, &(), name, request)).await
+        }
+        Method::HEAD => {
+            caller.may_read(name)?;
+            Box::pin(head::head(app, &(), name)).await
+        }
+        Method::PATCH => {
+            caller.may(Permission::Admin, name)?;
+            Box::pin(patch::trim(app, name, request, body)).await
+        }
+        Method::DELETE => {
+            caller.may(Permission::Admin, name)?;
+            Box::pin(delete::delete(app, name, body)).await
+        }
+        _ => Err(Problem::wrong_method(METHODS)),
+    }
+}

@@ -1,0 +1,13 @@
+//! The fixed paths of the server's routes.
+
+pub const CONSOLE_PATH: &str = "/console";
+pub const PROXY_PATH: &str = "/v1/proxy";
+/// This one is relative to the stream root.
+pub const LISTING_PATH: &str = "__ds/streams";
+/// The routes that load balancers and monitoring call.
+pub const HEALTH_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
+
+/// The rest of `path` after `root` and a slash, if it starts with those.
+pub fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
+    path.strip_prefix(root)?.strip_prefix('/')
+}

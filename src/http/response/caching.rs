@@ -1,0 +1,77 @@
+//! What caches may do with a page: its `ETag` and its `Cache-Control`.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use axum::http::{HeaderMap, HeaderValue, header};
+
+use crate::http::headers;
+use crate::protocol::{Position, StreamId, Timestamp, View};
+
+pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
+
+const FRESH_SECONDS: u64 = 60;
+const STALE_SECONDS: u64 = 300;
+
+/// Who may see a response, and for how long. It limits both cached copies and live reads.
+#[derive(Clone, Copy)]
+pub struct Audience {
+    pub is_public: bool,
+    /// When the token that allowed the read expires.
+    pub until: Option<Timestamp>,
+}
+
+impl Audience {
+    /// Shortens `wanted` so that it ends no later than the token.
+    pub fn within(self, wanted: Duration, now: Timestamp) -> Duration {
+        self.until.map_or(wanted, |until| wanted.min(Duration::from_millis(now.millis_until(until))))
+    }
+}
+
+/// The same range gets another tag once more data follows it or the stream closes, since the headers that
+/// say so would not reach a client through a 304.
+pub fn etag(id: StreamId, range: &Range<Position>, view: View, coding: Option<&str>) -> String {
+    let mut number = itoa::Buffer::new();
+    let mut tag = String::with_capacity(64);
+    for (separator, part) in [('"', id.0), (':', range.start), (':', range.end)] {
+        tag.push(separator);
+        tag.push_str(number.format(part));
+    }
+    tag.push_str(match (range.end < view.tail, view.closed) {
+        (true, _) => ":m",
+        (false, true) => ":c",
+        (false, false) => "",
+    });
+    tag.extend(coding.into_iter().flat_map(|coding| [":", coding]).chain(["\""]));
+    tag
+}
+
+/// A document changes only when its log grows.
+pub fn document_etag(id: StreamId, log_end: Position) -> String {
+    format!("\"{}:{log_end}\"", id.0)
+}
+
+/// For what may change at any time.
+pub fn revalidated(is_public: bool) -> HeaderValue {
+    HeaderValue::from_static(if is_public { "no-cache" } else { "private, no-cache" })
+}
+
+/// Proxies that compress weaken a tag, and some scripts drop its quotes.
+pub fn is_known(request: &HeaderMap, etag: &str) -> bool {
+    let matches =
+        |known: &str| known == "*" || known.trim_start_matches("W/").trim_matches('"') == etag.trim_matches('"');
+    headers::list(request, &header::IF_NONE_MATCH).any(matches)
+}
+
+/// No copy outlives a stream, or a token, that has `seconds_left`.
+pub fn lifetime(is_public: bool, seconds_left: Option<u64>) -> HeaderValue {
+    match seconds_left.filter(|&left| left < FRESH_SECONDS + STALE_SECONDS) {
+        None if is_public => HeaderValue::from_static("public, max-age=60, stale-while-revalidate=300"),
+        None => HeaderValue::from_static("private, max-age=60, stale-while-revalidate=300"),
+        Some(0) => NO_STORE,
+        Some(left) => {
+            let (audience, fresh) = (if is_public { "public" } else { "private" }, left.min(FRESH_SECONDS));
+            headers::value(format!("{audience}, max-age={fresh}, stale-while-revalidate={}", left - fresh))
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Pages: ranges of a stream as the bodies of responses.
+
+use std::ops::Range;
+
+use axum::body::Body;
+use axum::http::HeaderValue;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+
+use super::large_reads::{LargeReadPermit, LargeReads, SMALL_BYTES, YIELD_BYTES};
+use super::problem::Problem;
+use crate::protocol::{ContentType, Position};
+use crate::store::{Error, Reader};
+
+/// A stream may hold HTML or SVG. Opened in a browser, it then runs no script, loads nothing and has no origin.
+pub const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; sandbox");
+
+/// A range of a stream as a response shows it. Stored JSON messages each end in a comma, so they become an
+/// array by losing the last one and gaining brackets.
+pub struct Page {
+    reader: Reader,
+    stored: Range<Position>,
+    brackets: [&'static [u8]; 2],
+}
+
+impl Page {
+    pub fn new(reader: Reader, range: Range<Position>) -> Self {
+        let (stored, brackets) = frame(&reader, range);
+        Self { reader, stored, brackets }
+    }
+
+    pub fn content_type(&self) -> &ContentType {
+        &self.reader.config().content_type
+    }
+
+    pub fn len(&self) -> u64 {
+        self.stored.end - self.stored.start + self.brackets.iter().map(|bracket| bracket.len() as u64).sum::<u64>()
+    }
+
+    /// Fails here if any of the page is damaged, while there is still a status to say so. A small page is
+    /// gathered at once, and a large one is read as the socket takes it.
+    pub async fn into_body(mut self, large_reads: &LargeReads) -> Result<Body, Problem> {
+        if self.len() <= SMALL_BYTES {
+            return Ok(gather(&mut self.reader, self.stored, self.brackets).await?.into());
+        }
+        Ok(Body::from_stream(self.into_pieces(large_reads.acquire().await?).await?))
+    }
+
+    pub async fn into_pieces(self, permit: LargeReadPermit) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
+        let Self { mut reader, stored, brackets } = self;
+        reader.verify(stored.clone()).await?;
+        let pieces =
+            stream::try_unfold((reader, stored, permit, 0), async |(mut reader, rest, permit, mut yield_at)| {
+                if rest.is_empty() {
+                    return Ok(None);
+                }
+                if rest.start >= yield_at {
+                    permit.yield_now().await;
+                    yield_at = rest.start + YIELD_BYTES;
+                }
+                let piece = reader.read_some(rest.clone()).await?;
+                let rest = rest.start + piece.len() as u64..rest.end;
+                Ok(Some((piece, (reader, rest, permit, yield_at))))
+            });
+        let [open, close] = brackets.map(|bracket| stream::iter((!bracket.is_empty()).then_some(Ok(bracket.into()))));
+        Ok(open.chain(pieces.inspect_err(log_read_failure)).chain(close))
+    }
+}
+
+/// The whole of a page, in one piece.
+pub async fn read_whole(reader: &mut Reader, range: Range<Position>) -> Result<Bytes, Error> {
+    let (stored, brackets) = frame(reader, range);
+    gather(reader, stored, brackets).await
+}
+
+fn frame(reader: &Reader, range: Range<Position>) -> (Range<Position>, [&'static [u8]; 2]) {
+    if reader.config().content_type.is_json() {
+        (range.start..range.end.saturating_sub(1).max(range.start), [b"[", b"]"])
+    } else {
+        (range, [b"", b""])
+    }
+}
+
+async fn gather(reader: &mut Reader, stored: Range<Position>, [open, close]: [&[u8]; 2]) -> Result<Bytes, Error> {
+    let bytes = reader.read_all(stored).await?;
+    Ok(if open.is_empty() { bytes } else { [open, &bytes, close].concat().into() })
+}
+
+/// Once a response has begun, an error can only end it.
+pub fn log_read_failure(error: &Error) {
+    if let Error::Disk(error) = error {
+        tracing::error!("a read broke off: {error}");
+    }
+}
