@@ -29,7 +29,7 @@ const MAX_PASSED_OVER: Range<usize> = 2048..8192;
 /// Sorts after every reserved name, and before every other that follows them.
 const AFTER_RESERVED: &str = "__ds0";
 /// No name starts with this.
-const HIDDEN_MARK: char = '/';
+const HIDDEN_PREFIX: char = '/';
 
 pub fn routes(app: Arc<App>, keyring: Arc<Keyring>) -> Router {
     Router::new().route(&format!("{}/{LISTING_PATH}", app.settings.root), any(route)).with_state((app, keyring))
@@ -47,7 +47,7 @@ async fn route(State((app, keyring)): State<(Arc<App>, Arc<Keyring>)>, request: 
     let (streams, unfinished_at) = find(&app.store, &query, &readable).await?;
     let next = match unfinished_at {
         Some(name) if streams.last().is_some_and(|last| last.name == name) => Some(name.as_str().to_owned()),
-        Some(name) => Some(format!("{HIDDEN_MARK}{}", keyring.keys().await?.conceal(name.as_str())?)),
+        Some(name) => Some(format!("{HIDDEN_PREFIX}{}", keyring.keys().await?.conceal(name.as_str())?)),
         None => None,
     };
     let page = json!({ "streams": streams.iter().map(describe).collect::<Vec<_>>(), "next": next });
@@ -77,7 +77,7 @@ impl Query {
             return Err(query::invalid("limit must be at least 1"));
         }
         let mut after = text("after")?;
-        if let Some(hidden) = after.strip_prefix(HIDDEN_MARK) {
+        if let Some(hidden) = after.strip_prefix(HIDDEN_PREFIX) {
             let unknown = || query::invalid("after must be a name below the stream root, or the next of a page");
             after = keyring.keys().await?.reveal(hidden).ok_or_else(unknown)?;
         }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
-use super::marks::{CURRENT_VERSION, MERGE_TYPE, Marks};
+use super::fields::{BraidFields, CURRENT_VERSION, MERGE_TYPE};
 use super::subscriber::Subscriber;
 use super::wire;
 use crate::documents::{Document, Documents, Error, MergeType};
@@ -23,24 +23,24 @@ pub async fn subscribe(
     documents: &Arc<Documents>,
     exchange: Exchange<'_>,
     audience: Audience,
-    marks: Marks,
+    fields: BraidFields,
 ) -> Result<Response, Problem> {
-    let snapshot: &[u8] = match &marks.parents {
+    let snapshot: &[u8] = match &fields.parents {
         None => b"HTTP 200 OK\r\nVersion: \r\nParents: \r\nMerge-Type: simpleton\r\nContent-Length: 0\r\n\r\n",
         Some(parents) if parents.is_empty() => wire::HEARTBEAT,
         Some(parents) => return Err(Error::UnknownVersions(parents.clone()).into()),
     };
     let waiter = Waiter {
-        options: wire::follow_options(exchange.app, audience, &marks, 0, 0),
+        options: wire::follow_options(exchange.app, audience, &fields, 0, 0),
         app: exchange.app.clone(),
         documents: documents.clone(),
         name: exchange.name.clone(),
-        peer: marks.peer.clone(),
+        peer: fields.peer.clone(),
     };
     let rest = stream::unfold(Some(Box::new(waiter)), async |waiter| Box::pin(waiter?.next()).await).flatten();
     let sent = [(CURRENT_VERSION, headers::versions(&[])), (MERGE_TYPE, HeaderValue::from_static("simpleton"))];
     let body = Body::from_stream(stream::iter([Ok(Bytes::from_static(snapshot))]).chain(rest));
-    Ok(wire::respond(&marks, &ContentType::text(), HeaderMap::from_iter(sent), body))
+    Ok(wire::respond(&fields, &ContentType::text(), HeaderMap::from_iter(sent), body))
 }
 
 type Writes = stream::BoxStream<'static, Result<Bytes, store::Error>>;

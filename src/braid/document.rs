@@ -6,7 +6,7 @@ use axum::body::Body;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
 
-use super::marks::{self, CURRENT_VERSION, MERGE_TYPE, Marks, PARENTS, VERSION};
+use super::fields::{self, BraidFields, CURRENT_VERSION, MERGE_TYPE, PARENTS, VERSION};
 use super::subscriber::Subscriber;
 use super::{update, wire};
 use crate::documents::{Document, Documents, Edit, Entry, Error, JSON_PATCH, MergeType, Point, Update, Version};
@@ -17,7 +17,7 @@ use crate::protocol::{Kind, Refusal, Retention};
 pub async fn write(
     documents: &Arc<Documents>,
     exchange: Exchange<'_>,
-    marks: Marks,
+    fields: BraidFields,
     edit: Edit,
 ) -> Result<Response, Problem> {
     let Exchange { app, name, request, .. } = exchange;
@@ -27,23 +27,23 @@ pub async fn write(
             Error::Unfit("a document is not a fork, does not close, and keeps all of its history".into()).into()
         );
     }
-    marks::refuse_producers(&request.headers)?;
+    fields::refuse_producers(&request.headers)?;
     if let Edit::Snapshot(content) = &edit {
-        if request.method == Method::PATCH || update::is_merge_patch(&request.headers) {
+        if request.method == Method::PATCH || fields::is_merge_patch(&request.headers) {
             let message = "a patch needs a Content-Range, Patches, or the type of JSON Patch; PUT replaces a document";
             let problem = Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "UNSUPPORTED_PATCH", message);
             return Err(problem.with(HeaderName::from_static("accept-patch"), HeaderValue::from_static(JSON_PATCH)));
         }
         // That is how a stream's clients make sure that it exists.
-        if content.is_empty() && !marks::are_on(request) {
+        if content.is_empty() && !fields::asks_for_braid(request) {
             return Err(Refusal::WrongKind(Kind::Document).into());
         }
     }
     let update = Update {
-        version: marks::only(&VERSION, &marks.version.unwrap_or_default())?.cloned(),
-        parents: marks.parents,
-        peer: marks.peer,
-        merge_type: marks.merge_type,
+        version: fields::only(&VERSION, &fields.version.unwrap_or_default())?.cloned(),
+        parents: fields.parents,
+        peer: fields.peer,
+        merge_type: fields.merge_type,
         content_type: update::resource_type(&request.headers)?,
         method: request.method.as_str().into(),
         edit,
@@ -59,14 +59,14 @@ pub async fn read(
     mut document: Document,
     exchange: Exchange<'_>,
     audience: Audience,
-    marks: Marks,
+    fields: BraidFields,
 ) -> Result<Response, Problem> {
-    document.form.admit_merge_type(marks.merge_type)?;
-    let to = match &marks.version {
+    document.form.admit_merge_type(fields.merge_type)?;
+    let to = match &fields.version {
         Some(version) => Some(document.point(version).await?),
         None => None,
     };
-    let from = match &marks.parents {
+    let from = match &fields.parents {
         Some(parents) => resumed_at(documents, &mut document, exchange, parents).await?,
         None => None,
     };
@@ -79,18 +79,18 @@ pub async fn read(
     if !is_head {
         document.reader().touch();
     }
-    if is_head || !(marks.subscribes || marks.parents.is_some()) {
+    if is_head || !(fields.subscribes || fields.parents.is_some()) {
         return state(document, exchange, audience, to, current, sent).await;
     }
 
     let (app, content_type) = (exchange.app, document.form.content_type.clone());
     let mut outbox = Outbox::new(&app.live, document.reader().another());
-    let peer = marks.peer.clone().filter(|_| marks.subscribes);
+    let peer = fields.peer.clone().filter(|_| fields.subscribes);
     let mut subscriber = Subscriber::new(document, peer, current.end());
     let end = to.as_ref().map_or(current.end(), Point::end);
     let start = subscriber.begin(from, to, &current, &mut outbox).await?;
-    let updates = Follower::start(wire::follow_options(app, audience, &marks, start, end), subscriber, outbox);
-    Ok(wire::respond(&marks, &content_type, sent, Body::from_stream(updates)))
+    let updates = Follower::start(wire::follow_options(app, audience, &fields, start, end), subscriber, outbox);
+    Ok(wire::respond(&fields, &content_type, sent, Body::from_stream(updates)))
 }
 
 /// None if the reader needs a snapshot.

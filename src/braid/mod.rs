@@ -1,12 +1,16 @@
 //! Braid-HTTP on the streams' own URLs: versions, patches, subscriptions and merge types.
 //!
-//! A request is Braid's if it has one of the `marks`, or if its target is a document. What it means then depends on
-//! the target's kind. A `stream` has offsets for versions, an `upload` counts bytes, and a `document` has whatever
-//! versions its writers chose. `update` reads the body of a write, and `wire` spells what subscribers get.
+//! A request is Braid's if it has one of the header fields in `fields`, or if its target is a document. What it means
+//! then depends on the kind of its target, and each kind has a file. The versions of a `stream` are its offsets, those
+//! of an `upload` count its bytes, and those of a `document` are whatever its writers chose.
+//!
+//! `update` parses the body of a write. `wire` formats the updates that readers get, `subscriber` chooses them for a
+//! reader of a document, and `absent` serves a reader whose document does not exist yet. This module keeps no state of
+//! its own: everything is in the store, or in `documents`.
 
 mod absent;
 mod document;
-mod marks;
+mod fields;
 mod stream;
 mod subscriber;
 mod update;
@@ -20,7 +24,7 @@ use axum::http::{HeaderValue, Method, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
 
-use self::marks::Marks;
+use self::fields::BraidFields;
 use crate::access::Permission;
 use crate::documents::{Document, Documents, MergeType};
 use crate::http::{Exchange, Operation, Overlay, Problem, RequestBody, headers};
@@ -42,28 +46,29 @@ impl Braid {
 
     async fn read(&self, exchange: Exchange<'_>) -> Result<Response, Problem> {
         let audience = exchange.caller.may_read(exchange.name)?;
-        let marks = Marks::of(&exchange.request.headers)?;
-        if marks.subscribes && marks.version.is_some() {
-            return Err(Problem::header(&marks::VERSION, "cannot go with Subscribe; resume with Parents"));
+        let fields = BraidFields::of(&exchange.request.headers)?;
+        if fields.subscribes && fields.version.is_some() {
+            return Err(Problem::header(&fields::VERSION, "cannot go with Subscribe; resume with Parents"));
         }
         let is_head = exchange.request.method == Method::HEAD;
-        let asks_for_progress = is_head && (marks.parents.is_some() || marks.is_bytestream);
+        let asks_for_progress = is_head && (fields.parents.is_some() || fields.is_bytestream);
         let Some(reader) = open(exchange).await? else {
-            return match marks.merge_type {
+            return match fields.merge_type {
                 _ if asks_for_progress => Err(upload::nothing_received()),
-                Some(MergeType::Simpleton) if marks.subscribes && !is_head => {
-                    absent::subscribe(&self.documents, exchange, audience, marks).await
+                Some(MergeType::Simpleton) if fields.subscribes && !is_head => {
+                    absent::subscribe(&self.documents, exchange, audience, fields).await
                 }
                 _ => Err(Refusal::NotFound.into()),
             };
         };
         match reader.kind() {
             Kind::Document => {
-                document::read(&self.documents, Document::of(&self.documents, reader)?, exchange, audience, marks).await
+                document::read(&self.documents, Document::of(&self.documents, reader)?, exchange, audience, fields)
+                    .await
             }
-            kind if marks.merge_type.is_some() => Err(Refusal::WrongKind(kind).into()),
-            Kind::Upload if asks_for_progress => upload::progress(exchange.app, &reader, &marks),
-            _ => stream::read(reader, exchange, audience, &marks).await,
+            kind if fields.merge_type.is_some() => Err(Refusal::WrongKind(kind).into()),
+            Kind::Upload if asks_for_progress => upload::progress(exchange.app, &reader, &fields),
+            _ => stream::read(reader, exchange, audience, &fields).await,
         }
     }
 
@@ -76,25 +81,25 @@ impl Braid {
                 "cannot go with a Braid update, whose condition is Parents",
             ));
         }
-        let (marks, reader) = (Marks::of(&request.headers)?, open(exchange).await?);
+        let (fields, reader) = (BraidFields::of(&request.headers)?, open(exchange).await?);
         match reader.as_ref().map(Reader::kind) {
             None if request.method != Method::PUT => return Err(Refusal::NotFound.into()),
-            None if marks.is_bytestream || marks.current.is_some() => {
-                return upload::put(None, exchange, body, &marks).await;
+            None if fields.is_bytestream || fields.current.is_some() => {
+                return upload::put(None, exchange, body, &fields).await;
             }
-            Some(Kind::Upload) => return upload::put(reader, exchange, body, &marks).await,
-            Some(kind) if marks.is_bytestream => return Err(Refusal::WrongKind(kind).into()),
+            Some(Kind::Upload) => return upload::put(reader, exchange, body, &fields).await,
+            Some(kind) if fields.is_bytestream => return Err(Refusal::WrongKind(kind).into()),
             _ => {}
         }
         let edit = update::parse(&request.headers, body.read(app, &request.headers).await?)?;
         body.track_response(app, name);
         match reader {
-            Some(reader) if reader.kind() == Kind::Stream => stream::append(reader, exchange, &marks, edit).await,
+            Some(reader) if reader.kind() == Kind::Stream => stream::append(reader, exchange, &fields, edit).await,
             // It could be meant for a stream as well, and a wrong guess would be fixed for good.
-            None if marks.version.is_none() && marks.merge_type.is_none() && stream::is_append(&edit) => {
+            None if fields.version.is_none() && fields.merge_type.is_none() && stream::is_append(&edit) => {
                 Err(Refusal::NotFound.into())
             }
-            _ => document::write(&self.documents, exchange, marks, edit).await,
+            _ => document::write(&self.documents, exchange, fields, edit).await,
         }
     }
 }
@@ -108,13 +113,13 @@ async fn open(exchange: Exchange<'_>) -> Result<Option<Reader>, Error> {
 
 impl Overlay for Braid {
     fn claims(&self, request: &Parts) -> bool {
-        marks::are_on(request)
+        fields::asks_for_braid(request)
     }
 
     fn takes_over(&self, request: &Parts, refusal: &Problem) -> bool {
         refusal.met_a_document()
             && (matches!(request.method, Method::GET | Method::HEAD | Method::PUT)
-                || request.headers.contains_key(marks::VERSION))
+                || request.headers.contains_key(fields::VERSION))
     }
 
     fn respond<'a>(

@@ -8,7 +8,7 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header}
 use axum::response::Response;
 use bytes::Bytes;
 
-use super::marks::{self, CURRENT_VERSION, Marks, PARENTS, VERSION};
+use super::fields::{self, BraidFields, CURRENT_VERSION, PARENTS, VERSION};
 use super::wire::{self, GO_ON};
 use super::{update, upload};
 use crate::documents::{self, Edit, Patch, Span, Version};
@@ -28,7 +28,7 @@ struct Versions {
 }
 
 impl Versions {
-    fn spell(&self, config: &Config, position: Position) -> Vec<u8> {
+    fn format(&self, config: &Config, position: Position) -> Vec<u8> {
         match &self.agent {
             Some(agent) => upload::version(agent, position).as_bytes().into(),
             None => quoted(config.offset(position)),
@@ -36,7 +36,7 @@ impl Versions {
     }
 
     fn header(&self, config: &Config, position: Position) -> HeaderValue {
-        headers::value(self.spell(config, position))
+        headers::value(self.format(config, position))
     }
 
     async fn locate(
@@ -47,7 +47,7 @@ impl Versions {
         view: View,
     ) -> Result<Position, Problem> {
         let at = |position| Start::At(reader.config().offset(position));
-        let start = match marks::only(name, versions)? {
+        let start = match fields::only(name, versions)? {
             None => at(0),
             Some(version) => match upload::split(version).filter(|(agent, _)| self.agent.as_deref() == Some(agent)) {
                 Some((_, position)) => at(position),
@@ -68,26 +68,26 @@ pub async fn read(
     mut reader: Reader,
     exchange: Exchange<'_>,
     audience: Audience,
-    marks: &Marks,
+    fields: &BraidFields,
 ) -> Result<Response, Problem> {
     let (app, view) = (exchange.app, reader.view().live()?);
     let versions = Versions { agent: upload::agent_of(&reader) };
     let mut end = view.tail;
-    if let Some(version) = &marks.version {
+    if let Some(version) = &fields.version {
         end = versions.locate(&mut reader, &VERSION, version, view).await?;
     }
     let mut from = None;
-    if let Some(parents) = &marks.parents {
+    if let Some(parents) = &fields.parents {
         from = Some(versions.locate(&mut reader, &PARENTS, parents, view).await?);
     }
     match from {
         Some(from) if from > end => return Err(Problem::header(&PARENTS, "must come before Version")),
         // Clients reconnect after every end of a response, and stop only for an error.
-        Some(from) if marks.subscribes && view.closed && from == end => {
+        Some(from) if fields.subscribes && view.closed && from == end => {
             return Err(Refusal::Closed { tail: reader.config().offset(end) }.into());
         }
         // Nothing is left of that state.
-        None if marks.version.is_some() && end < view.tail => {
+        None if fields.version.is_some() && end < view.tail => {
             reader.config().check_kept(end.saturating_sub(1), view)?
         }
         _ => {}
@@ -104,7 +104,7 @@ pub async fn read(
     sent.insert(CURRENT_VERSION, current);
     if from.is_none() {
         sent.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(view.earliest)));
-        if !marks.subscribes {
+        if !fields.subscribes {
             // A state that does not fit in a page is labelled as the earlier one that does.
             let end = reader.page_end(view.earliest..end, app.settings.max_read).await?;
             sent.extend([(VERSION, versions.header(reader.config(), end)), (header::CACHE_CONTROL, caching::NO_STORE)]);
@@ -118,14 +118,14 @@ pub async fn read(
         None => {
             let end = outbox.reader.page_end(view.earliest..end, SNAPSHOT_BYTES.min(app.settings.max_read)).await?;
             let (snapshot, version) =
-                (outbox.page(view.earliest..end).await?, versions.spell(outbox.reader.config(), end));
+                (outbox.page(view.earliest..end).await?, versions.format(outbox.reader.config(), end));
             wire::begin(&mut outbox, &version, None);
             wire::end_with_snapshot(&mut outbox, &content_type, snapshot);
             end
         }
     };
-    let updates = Follower::start(wire::follow_options(app, audience, marks, from, end), versions, outbox);
-    Ok(wire::respond(marks, &content_type, sent, Body::from_stream(updates)))
+    let updates = Follower::start(wire::follow_options(app, audience, fields, from, end), versions, outbox);
+    Ok(wire::respond(fields, &content_type, sent, Body::from_stream(updates)))
 }
 
 impl Formatter for Versions {
@@ -133,13 +133,13 @@ impl Formatter for Versions {
         match event {
             StreamEvent::Append(append) => {
                 let (content, config) = (outbox.content_of(append).await?, outbox.reader.config());
-                let [parent, version] = [append.range.start, append.range.end].map(|end| self.spell(config, end));
+                let [parent, version] = [append.range.start, append.range.end].map(|end| self.format(config, end));
                 let range: &[u8] = if config.content_type.is_json() { b"json [-0:-0]" } else { b"bytes -0" };
                 wire::begin(outbox, &version, Some(&parent));
                 wire::end_with(outbox, &[b"Content-Range: ", range, b"\r\n"], content);
             }
             StreamEvent::Closed => {
-                let version = self.spell(outbox.reader.config(), outbox.reader.view().tail);
+                let version = self.format(outbox.reader.config(), outbox.reader.view().tail);
                 wire::begin(outbox, &version, None);
                 outbox.write(&[b"Stream-Closed: true\r\nPatches: 0\r\n\r\n"]);
                 return Ok(ControlFlow::Break(()));
@@ -157,17 +157,22 @@ pub fn is_append(edit: &Edit) -> bool {
     matches!(edit, Edit::Patches(patches) if patches.iter().all(appends))
 }
 
-pub async fn append(reader: Reader, exchange: Exchange<'_>, marks: &Marks, edit: Edit) -> Result<Response, Problem> {
+pub async fn append(
+    reader: Reader,
+    exchange: Exchange<'_>,
+    fields: &BraidFields,
+    edit: Edit,
+) -> Result<Response, Problem> {
     let (sent, stream_type) = (&exchange.request.headers, reader.config().content_type.clone());
     let (body, content_type) = match edit {
-        _ if marks.merge_type.is_some() => return Err(unfit("has no merge type")),
+        _ if fields.merge_type.is_some() => return Err(unfit("has no merge type")),
         Edit::Snapshot(body) if exchange.request.method == Method::POST => (body, update::resource_type(sent)?),
         Edit::Snapshot(_) => return Err(unfit("cannot be replaced")),
         Edit::Patches(patches) => (join(&patches, &stream_type)?, Some(stream_type)),
     };
     let view = reader.view().live()?;
-    let only_at = match &marks.parents {
-        Some(parents) => match marks::only(&PARENTS, parents)?.map(|parent| parent.parse()) {
+    let only_at = match &fields.parents {
+        Some(parents) => match fields::only(&PARENTS, parents)?.map(|parent| parent.parse()) {
             None | Some(Ok(Start::Earliest)) => Some(reader.config().offset(0)),
             Some(Ok(Start::At(offset))) => Some(offset),
             Some(_) => return Err(stale(reader.config().offset(view.tail))),

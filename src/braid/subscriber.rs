@@ -1,6 +1,6 @@
 //! The updates that one reader of a document gets.
 
-use super::marks::PARENTS;
+use super::fields::PARENTS;
 use super::wire::{self, GO_ON};
 use crate::documents::{Document, Edit, Entry, MergeType, Point, Version};
 use crate::http::live::{Flow, Formatter, Outbox, StreamEvent};
@@ -12,7 +12,7 @@ pub struct Subscriber {
     /// The version that it has once it has applied all that it was sent.
     known: Vec<Version>,
     peer: Option<Box<str>>,
-    /// Its own writes from here on are no news to it.
+    /// Its own writes from here on are not sent back to it.
     live_from: Position,
 }
 

@@ -3,7 +3,7 @@
 use axum::http::{HeaderMap, header};
 use bytes::Bytes;
 
-use super::marks::{self, PATCHES, REPR_TYPE};
+use super::fields::{self, PATCHES, REPR_TYPE, is_json_patch, is_type};
 use crate::documents::{Edit, Error, JSON_PATCH, PATCHES_TYPE, Patch};
 use crate::http::{Problem, parse, request};
 use crate::protocol::ContentType;
@@ -13,7 +13,7 @@ const MAX_PATCH_HEADERS: usize = 32;
 const MAX_RANGE_BYTES: usize = 8 << 10;
 
 pub fn parse(sent: &HeaderMap, body: Bytes) -> Result<Edit, Problem> {
-    let range = marks::range(sent)?;
+    let range = fields::range(sent)?;
     Ok(match (patch_count(sent)?, range) {
         (Some(_), Some(_)) => {
             return Err(Problem::header(&PATCHES, "cannot go with Content-Range; give each patch its own"));
@@ -30,26 +30,13 @@ pub fn resource_type(sent: &HeaderMap) -> Result<Option<ContentType>, Problem> {
         return Ok(Some(ContentType::new(parse::text(&REPR_TYPE, named)?)?));
     }
     let is_of_patches =
-        |named: &ContentType| [JSON_PATCH, PATCHES_TYPE].iter().any(|of| is(named.as_str().as_bytes(), of));
+        |named: &ContentType| [JSON_PATCH, PATCHES_TYPE].iter().any(|of| is_type(named.as_str().as_bytes(), of));
     Ok(request::content_type(sent)?.filter(|named| !is_of_patches(named)))
-}
-
-pub fn is_json_patch(sent: &HeaderMap) -> bool {
-    sent.get(header::CONTENT_TYPE).is_some_and(|named| is(named.as_bytes(), JSON_PATCH))
-}
-
-pub fn is_merge_patch(sent: &HeaderMap) -> bool {
-    sent.get(header::CONTENT_TYPE).is_some_and(|named| is(named.as_bytes(), "application/merge-patch+json"))
-}
-
-fn is(content_type: &[u8], essence: &str) -> bool {
-    let named = content_type.split(|&byte| byte == b';').next().unwrap_or_default();
-    named.trim_ascii().eq_ignore_ascii_case(essence.as_bytes())
 }
 
 fn patch_count(sent: &HeaderMap) -> Result<Option<u64>, Problem> {
     let count = parse::number(sent, &PATCHES)?;
-    match sent.get(header::CONTENT_TYPE).filter(|named| count.is_none() && is(named.as_bytes(), PATCHES_TYPE)) {
+    match sent.get(header::CONTENT_TYPE).filter(|named| count.is_none() && is_type(named.as_bytes(), PATCHES_TYPE)) {
         Some(_) => Err(Problem::header(&PATCHES, format!("is missing, yet the body is {PATCHES_TYPE}"))),
         None => Ok(count),
     }
@@ -89,7 +76,7 @@ fn take_patch(rest: &mut Bytes) -> Result<Patch, String> {
     let range = field("Content-Range")?.map(Bytes::copy_from_slice);
     match &range {
         Some(range) if range.len() > MAX_RANGE_BYTES => return Err("its Content-Range is over 8 KiB".into()),
-        None if !field("Content-Type")?.is_some_and(|named| is(named, JSON_PATCH)) => {
+        None if !field("Content-Type")?.is_some_and(|named| is_type(named, JSON_PATCH)) => {
             return Err(format!("it needs a Content-Range, or the Content-Type {JSON_PATCH}"));
         }
         _ => {}

@@ -4,7 +4,7 @@ use axum::body::Body;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
 
-use super::marks::{self, CURRENT_VERSION, Marks, PARENTS, PATCHES, VERSION, VERSION_TYPE};
+use super::fields::{self, BraidFields, CURRENT_VERSION, PARENTS, PATCHES, VERSION, VERSION_TYPE};
 use super::update;
 use crate::documents::{self, Version};
 use crate::http::{App, Exchange, Problem, RequestBody, headers, request, response};
@@ -33,7 +33,7 @@ pub fn agent_of(reader: &Reader) -> Option<Box<str>> {
 }
 
 fn named<'a>(name: &HeaderName, versions: &'a Option<Vec<Version>>) -> Result<Option<(&'a str, Position)>, Problem> {
-    let version = marks::only(name, versions.as_deref().unwrap_or_default())?;
+    let version = fields::only(name, versions.as_deref().unwrap_or_default())?;
     let malformed = || Problem::header(name, "must be AGENT-BYTES in an upload, such as \"abc-900\"");
     version.map(|version| split(version).ok_or_else(malformed)).transpose()
 }
@@ -47,9 +47,9 @@ pub fn nothing_received() -> Problem {
 }
 
 /// The answer to HEAD.
-pub fn progress(app: &App, reader: &Reader, marks: &Marks) -> Result<Response, Problem> {
+pub fn progress(app: &App, reader: &Reader, fields: &BraidFields) -> Result<Response, Problem> {
     let (view, agent) = (reader.view().live()?, agent_of(reader).unwrap_or_default());
-    let (asker, from) = named(&PARENTS, &marks.parents)?.unwrap_or((&agent, 0));
+    let (asker, from) = named(&PARENTS, &fields.parents)?.unwrap_or((&agent, 0));
     if *asker != *agent || from > view.tail || (view.tail == 0 && !view.closed) {
         return Err(nothing_received());
     }
@@ -69,21 +69,26 @@ struct Part<'a> {
 }
 
 impl<'a> Part<'a> {
-    fn of(exchange: Exchange<'_>, len: Option<u64>, marks: &'a Marks, goal: Option<&'a str>) -> Result<Self, Problem> {
+    fn of(
+        exchange: Exchange<'_>,
+        len: Option<u64>,
+        fields: &'a BraidFields,
+        goal: Option<&'a str>,
+    ) -> Result<Self, Problem> {
         let sent = &exchange.request.headers;
         let is_plain =
-            marks.merge_type.is_none() && !sent.contains_key(PATCHES) && headers::codings(sent).next().is_none();
+            fields.merge_type.is_none() && !sent.contains_key(PATCHES) && headers::codings(sent).next().is_none();
         if !is_plain || exchange.request.method != Method::PUT {
             let message =
                 "an upload takes its bytes as they are, by PUT, with no Patches, Merge-Type or Content-Encoding";
             return Err(documents::Error::Unfit(message.into()).into());
         }
-        marks::refuse_producers(sent)?;
+        fields::refuse_producers(sent)?;
         let missing =
             || Problem::header(&CURRENT_VERSION, "must give the upload's agent and size, such as \"abc-900\"");
-        let (agent, size) = named(&CURRENT_VERSION, &marks.current)?.or(goal.and_then(split)).ok_or_else(missing)?;
-        let parent = named(&PARENTS, &marks.parents)?;
-        let range = marks::range(sent)?.map(|range| byte_range(range, len, size)).transpose()?;
+        let (agent, size) = named(&CURRENT_VERSION, &fields.current)?.or(goal.and_then(split)).ok_or_else(missing)?;
+        let parent = named(&PARENTS, &fields.parents)?;
+        let range = fields::range(sent)?.map(|range| byte_range(range, len, size)).transpose()?;
         let (start, end) = range.unwrap_or((parent.map_or(0, |(_, start)| start), size));
         if parent.is_some_and(|parent| parent != (agent, start)) {
             return Err(Problem::header(&PARENTS, "must have the upload's agent, and the start of Content-Range"));
@@ -124,10 +129,10 @@ pub async fn put(
     known: Option<Reader>,
     exchange: Exchange<'_>,
     body: &mut RequestBody,
-    marks: &Marks,
+    fields: &BraidFields,
 ) -> Result<Response, Problem> {
     let goal = known.as_ref().and_then(|reader| reader.attribute(GOAL));
-    let part = Part::of(exchange, body.announced_len(), marks, goal.as_deref())?;
+    let part = Part::of(exchange, body.announced_len(), fields, goal.as_deref())?;
     body.check_len(exchange.app)?;
     let reader = match known {
         Some(reader) => reader,

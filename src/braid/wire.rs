@@ -9,7 +9,7 @@ use axum::response::Response;
 use hyper::ext::ReasonPhrase;
 use tokio::time::Instant;
 
-use super::marks::{HEARTBEATS, Marks, REPR_TYPE, SUBSCRIBE};
+use super::fields::{BraidFields, HEARTBEATS, REPR_TYPE, SUBSCRIBE};
 use crate::documents::{Edit, Patch};
 use crate::http::live::{Content, Flow, FollowOptions, KEEP_ALIVE, Outbox};
 use crate::http::{App, Audience, GaugeGuard, headers, response};
@@ -19,30 +19,36 @@ pub const HEARTBEAT: &[u8] = b"\r\n";
 pub const GO_ON: Flow = Ok(ControlFlow::Continue(()));
 
 /// `until` is where a range of history ends, which a subscription never does.
-pub fn follow_options(app: &App, audience: Audience, marks: &Marks, from: Position, until: Position) -> FollowOptions {
+pub fn follow_options(
+    app: &App,
+    audience: Audience,
+    fields: &BraidFields,
+    from: Position,
+    until: Position,
+) -> FollowOptions {
     FollowOptions {
         from,
-        until: (!marks.subscribes).then_some(until),
+        until: (!fields.subscribes).then_some(until),
         ends_at: audience
             .until
             .and_then(|until| Instant::now().checked_add(Duration::from_millis(app.store.now().millis_until(until)))),
-        heartbeat: Some(marks.heartbeats.as_ref().map_or(KEEP_ALIVE, |(interval, _)| *interval)),
+        heartbeat: Some(fields.heartbeats.as_ref().map_or(KEEP_ALIVE, |(interval, _)| *interval)),
         knows_of_closure: false,
         _counted: GaugeGuard::new(&app.metrics.braid_readers, 1),
     }
 }
 
 /// A finite history is a 209 too, since clients take any 200 for a snapshot.
-pub fn respond(marks: &Marks, content_type: &ContentType, mut sent: HeaderMap, body: Body) -> Response {
+pub fn respond(fields: &BraidFields, content_type: &ContentType, mut sent: HeaderMap, body: Body) -> Response {
     sent.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/http-history"));
     sent.insert(REPR_TYPE, headers::value(content_type.as_str()));
     headers::set_live(&mut sent);
-    if marks.subscribes {
+    if fields.subscribes {
         sent.insert(SUBSCRIBE, headers::TRUE);
-        sent.extend(marks.heartbeats.clone().map(|(_, spelled)| (HEARTBEATS, spelled)));
+        sent.extend(fields.heartbeats.clone().map(|(_, spelled)| (HEARTBEATS, spelled)));
     }
     let mut response = response::respond(StatusCode::from_u16(209).unwrap_or(StatusCode::OK), sent, body);
-    let reason: &[u8] = if marks.subscribes { b"Subscription" } else { b"Multiresponse" };
+    let reason: &[u8] = if fields.subscribes { b"Subscription" } else { b"Multiresponse" };
     response.extensions_mut().insert(ReasonPhrase::from_static(reason));
     response
 }

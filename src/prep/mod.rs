@@ -8,7 +8,7 @@ mod notifications;
 mod offer;
 
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::http::request::Parts;
@@ -18,15 +18,14 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use self::multipart::Multipart;
-use self::notifications::{CLOSED_SUFFIX, Notifications};
-use self::offer::{Dialect, Offer};
+use self::notifications::{CLOSED_SUFFIX, Notifications, date};
+use self::offer::{ACCEPT_EVENTS, Dialect, Offer};
 use crate::documents::{Document, Documents};
 use crate::http::live::{Content, FollowOptions, Follower, Outbox};
 use crate::http::{Exchange, GaugeGuard, Operation, Overlay, Problem, RequestBody, caching, headers, parse, response};
-use crate::protocol::{Kind, Position, Start, Timestamp, View};
+use crate::protocol::{Kind, Position, Start, View};
 use crate::store::{Error, Reader};
 
-const ACCEPT_EVENTS: HeaderName = HeaderName::from_static("accept-events");
 const EVENTS: HeaderName = HeaderName::from_static("events");
 const OFFERED: HeaderValue =
     HeaderValue::from_static("PREP; accept=message/rfc822, \"prep\"; accept=\"message/rfc822\"");
@@ -139,10 +138,6 @@ async fn representation(
     let (suffix, closure) = if is_closed { (CLOSED_SUFFIX, "Stream-Closed: true\r\n") } else { ("", "") };
     fields += &format!("Event-ID: {}{suffix}\r\n{closure}", outbox.reader.config().offset(end));
     Ok((fields, content, end))
-}
-
-fn date(time: Timestamp) -> String {
-    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(time.0))
 }
 
 impl Overlay for Prep {

@@ -1,4 +1,4 @@
-//! The framing of a response. Every write ends on a boundary, so that a client need not wait for the next.
+//! The multipart framing of a response. Every write ends on a delimiter, so that a client need not wait for the next.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -14,7 +14,7 @@ use crate::store::Error;
 const LINE_BYTES: usize = 57;
 
 pub struct Multipart {
-    /// Both boundaries have it. It is made for this response, so nothing that was stored before can hold it.
+    /// Both delimiters contain it. It is made for this response, so nothing that was stored before can hold it.
     secret: String,
     has_first_part: bool,
 }
@@ -46,24 +46,24 @@ impl Multipart {
         outbox.write(&[b"--D", secret]);
     }
 
-    /// Whether content could pass for a boundary, as it may if this response's own reader has written it.
+    /// Whether content could pass for a delimiter, as it may if this response's own reader has written it.
     pub async fn is_imitated_by(&self, content: Content) -> Result<bool, Error> {
-        // The seam carries the last bytes of each piece over, to find a secret that lies across two.
-        let (secret, mut pieces, mut seam) = (self.secret.as_bytes(), content.into_pieces(), Vec::new());
+        // The overlap carries the last bytes of each piece over, to find a secret that lies across two.
+        let (secret, mut pieces, mut overlap) = (self.secret.as_bytes(), content.into_pieces(), Vec::new());
         while let Some(piece) = pieces.next().await.transpose()? {
-            seam.extend_from_slice(&piece[..piece.len().min(secret.len())]);
-            if memmem::find(&seam, secret).or_else(|| memmem::find(&piece, secret)).is_some() {
+            overlap.extend_from_slice(&piece[..piece.len().min(secret.len())]);
+            if memmem::find(&overlap, secret).or_else(|| memmem::find(&piece, secret)).is_some() {
                 return Ok(true);
             }
-            seam.extend_from_slice(
+            overlap.extend_from_slice(
                 piece.get(secret.len().max(piece.len().saturating_sub(secret.len()))..).unwrap_or_default(),
             );
-            seam.drain(..seam.len().saturating_sub(secret.len()));
+            overlap.drain(..overlap.len().saturating_sub(secret.len()));
         }
         Ok(false)
     }
 
-    /// `body` comes with whether it imitates a boundary.
+    /// `body` comes with whether it imitates a delimiter.
     pub fn add_message(&self, outbox: &mut Outbox, fields: &[u8], body: Option<(Content, bool)>) {
         outbox.write(&[b"\r\n\r\n", fields]);
         match body {
@@ -88,7 +88,7 @@ impl Multipart {
     }
 }
 
-/// A boundary starts with dashes, and base64 has none.
+/// A delimiter starts with dashes, and base64 has none.
 fn add_base64(outbox: &mut Outbox, content: Content) {
     let mut pending = Vec::new();
     let lines = content.into_pieces().map(Some).chain(stream::iter([None])).map(move |piece| {

@@ -1,8 +1,8 @@
 //! The `message/rfc822` notification for each append, edit, closure and deletion.
 
 use std::ops::ControlFlow;
+use std::time::{Duration, UNIX_EPOCH};
 
-use super::date;
 use super::multipart::Multipart;
 use crate::documents::{Document, Edit, Entry, PATCHES_TYPE, Patch};
 use crate::http::live::{Append, Content, Flow, Formatter, Outbox, ResponseWatch, StreamEvent};
@@ -34,6 +34,10 @@ pub fn etag(reader: &Reader, view: View, max_read: u64) -> Option<String> {
     }
     (view.tail.checked_sub(view.earliest)? <= max_read)
         .then(|| caching::etag(id, &(view.earliest..view.tail), view, None))
+}
+
+pub fn date(time: Timestamp) -> String {
+    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(time.0))
 }
 
 pub fn version_field(entry: &Entry) -> String {

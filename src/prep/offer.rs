@@ -2,10 +2,10 @@
 //!
 //! Real clients put a list in a parameter, which Structured Fields forbid, so this goes by separators alone.
 
-use axum::http::Method;
 use axum::http::request::Parts;
+use axum::http::{HeaderName, Method};
 
-use super::ACCEPT_EVENTS;
+pub const ACCEPT_EVENTS: HeaderName = HeaderName::from_static("accept-events");
 
 /// A client of either fails on the other's answer.
 #[derive(Clone, Copy, PartialEq, Eq)]

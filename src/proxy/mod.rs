@@ -12,10 +12,10 @@ mod orphans;
 mod outcome;
 mod pipe;
 mod signed_url;
+mod state;
 mod upstream;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{Request, State};
@@ -27,38 +27,14 @@ use tokio::sync::Semaphore;
 
 pub use self::allowlist::Allowed;
 use self::outcome::Labels;
+pub use self::state::Settings;
+use self::state::{Proxy, stream_of};
 use crate::http::handlers::{get, head};
 use crate::http::response::no_content;
 use crate::http::{App, Audience, Caller, PROXY_PATH, Problem, RequestBody, query, target};
 use crate::outbound::{Keyring, Outbound};
-use crate::protocol::{Name, Refusal, Timestamp};
+use crate::protocol::{Refusal, Timestamp};
 use crate::store::Error;
-
-const PREFIX: &str = "__ds/proxy/";
-
-pub struct Settings {
-    pub allowed: Vec<Allowed>,
-    pub url_lifetime: Duration,
-    pub stream_ttl: Duration,
-    pub header_timeout: Duration,
-    pub idle_timeout: Duration,
-    pub max_upstreams: usize,
-    pub max_response: u64,
-}
-
-struct Proxy {
-    app: Arc<App>,
-    settings: Settings,
-    outbound: Arc<Outbound>,
-    keyring: Arc<Keyring>,
-    upstreams: Arc<Semaphore>,
-    /// Marks the streams that this process fills, as against those that a dead one left open. Their ids start with it.
-    run: String,
-}
-
-fn stream_of(id: &str) -> Name {
-    Name::stored(&format!("{PREFIX}{id}"))
-}
 
 /// Has no routes without settings, but still closes what an earlier run left open.
 pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>, keyring: Arc<Keyring>) -> Router {
@@ -66,9 +42,9 @@ pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>,
     let store = app.store.clone();
     if store.is_shared() {
         if settings.is_some() {
-            tokio::spawn(orphans::keep_pulse(store.clone(), run.clone()));
+            tokio::spawn(orphans::send_heartbeats(store.clone(), run.clone()));
         }
-        tokio::spawn(orphans::watch_pulses(store, run.clone()));
+        tokio::spawn(orphans::watch_heartbeats(store, run.clone()));
     } else {
         tokio::spawn(orphans::close_earlier_runs(store, run.clone()));
     }

@@ -1,7 +1,7 @@
 //! Closing the streams that a process was filling when it died.
 //!
 //! Alone, a process knows that every other is dead. Where a store is shared, each appends to a stream of its own now and
-//! then, and one whose stream stands still while others can read it counts as dead. Should it only have been paused,
+//! then, and one whose stream stops growing while the store is reachable counts as dead. Should it only have been paused,
 //! it finds its responses closed, and lets them go.
 
 use std::collections::HashMap;
@@ -11,16 +11,16 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
-use super::PREFIX;
 use super::outcome::Outcome;
 use super::pipe::close_at_last;
+use super::state::PREFIX;
 use crate::protocol::{AppendRequest, ContentType, CreateRequest, Name, Offset, Refusal, Retention};
 use crate::store::{Error, Store};
 
-const PULSES: &str = "__ds/pulses/";
-const PULSE_PAUSE: Duration = Duration::from_secs(2);
-/// How often in a row a pulse must be seen to stand still.
-const MISSED_PULSES: u32 = 5;
+const HEARTBEATS: &str = "__ds/pulses/";
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+/// How often in a row a heartbeat must be seen to stand still.
+const MISSED_HEARTBEATS: u32 = 5;
 
 pub async fn close_earlier_runs(store: Arc<Store>, run: String) {
     if let Err(error) = close_open(&store, PREFIX, &run).await {
@@ -37,18 +37,18 @@ async fn close_open(store: &Arc<Store>, prefix: &str, own_run: &str) -> Result<(
     Ok(())
 }
 
-fn pulse_of(run: &str) -> Name {
-    Name::stored(&format!("{PULSES}{run}"))
+fn heartbeat_of(run: &str) -> Name {
+    Name::stored(&format!("{HEARTBEATS}{run}"))
 }
 
-/// Makes sure that this run has a pulse, so that its streams are found if it dies.
+/// Makes sure that this run has a heartbeat, so that its streams are found if it dies.
 pub async fn enrol(store: &Arc<Store>, run: &str) -> Result<(), Error> {
     let retention = Retention { seconds: None, bytes: Some(64) };
-    store.create(&pulse_of(run), CreateRequest { retention, ..Default::default() }).await.map(drop)
+    store.create(&heartbeat_of(run), CreateRequest { retention, ..Default::default() }).await.map(drop)
 }
 
-pub async fn keep_pulse(store: Arc<Store>, run: String) {
-    let name = pulse_of(&run);
+pub async fn send_heartbeats(store: Arc<Store>, run: String) {
+    let name = heartbeat_of(&run);
     loop {
         let beat =
             AppendRequest { content_type: Some(ContentType::octet_stream()), body: ".".into(), ..Default::default() };
@@ -56,37 +56,39 @@ pub async fn keep_pulse(store: Arc<Store>, run: String) {
             Err(Error::Refused(Refusal::NotFound)) => enrol(&store, &run).await,
             outcome => outcome.map(drop),
         };
-        outcome.unwrap_or_else(|error| tracing::debug!("the proxy's pulse was missed: {error}"));
-        sleep(PULSE_PAUSE).await;
+        outcome.unwrap_or_else(|error| tracing::debug!("the proxy's heartbeat was missed: {error}"));
+        sleep(HEARTBEAT_INTERVAL).await;
     }
 }
 
-pub async fn watch_pulses(store: Arc<Store>, run: String) {
+pub async fn watch_heartbeats(store: Arc<Store>, run: String) {
     let mut seen = HashMap::new();
     loop {
-        seen = look(&store, &run, &seen).await.unwrap_or_else(|error| {
-            tracing::debug!("the proxies' pulses could not be checked: {error}");
-            // While the store is away, nobody's pulse can move, so the counts start again.
-            Pulses::new()
+        seen = check_heartbeats(&store, &run, &seen).await.unwrap_or_else(|error| {
+            tracing::debug!("the proxies' heartbeats could not be checked: {error}");
+            // While the store is away, nobody's heartbeat can move, so the counts start again.
+            Heartbeats::new()
         });
-        sleep(PULSE_PAUSE).await;
+        sleep(HEARTBEAT_INTERVAL).await;
     }
 }
 
-/// Each pulse's tail, and how often it has been there.
-type Pulses = HashMap<Name, (Offset, u32)>;
+/// Each heartbeat's tail, and how often it has been there.
+type Heartbeats = HashMap<Name, (Offset, u32)>;
 
-async fn look(store: &Arc<Store>, own_run: &str, before: &Pulses) -> Result<Pulses, Error> {
-    let (mut listing, mut seen) = (store.list(PULSES), Pulses::new());
+async fn check_heartbeats(store: &Arc<Store>, own_run: &str, before: &Heartbeats) -> Result<Heartbeats, Error> {
+    let (mut listing, mut seen) = (store.list(HEARTBEATS), Heartbeats::new());
     while let Some(page) = listing.next_page().await? {
-        for pulse in page {
-            let (tail, run) = (pulse.config.offset(pulse.view.tail), pulse.name.as_str().trim_start_matches(PULSES));
-            let missed = before.get(&pulse.name).filter(|(last, _)| *last == tail).map_or(0, |(_, missed)| missed + 1);
-            if missed < MISSED_PULSES || run == own_run {
-                seen.insert(pulse.name, (tail, missed));
+        for heartbeat in page {
+            let (tail, run) =
+                (heartbeat.config.offset(heartbeat.view.tail), heartbeat.name.as_str().trim_start_matches(HEARTBEATS));
+            let missed =
+                before.get(&heartbeat.name).filter(|(last, _)| *last == tail).map_or(0, |(_, missed)| missed + 1);
+            if missed < MISSED_HEARTBEATS || run == own_run {
+                seen.insert(heartbeat.name, (tail, missed));
             } else {
                 close_open(store, &format!("{PREFIX}{run}"), own_run).await?;
-                store.delete(&pulse.name).await?;
+                store.delete(&heartbeat.name).await?;
             }
         }
     }

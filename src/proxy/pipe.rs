@@ -8,8 +8,8 @@ use futures_util::TryStreamExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::Settings;
 use super::outcome::{OUTCOME, Outcome};
+use super::state::Settings;
 use crate::outbound::Chunks;
 use crate::protocol::{AppendRequest, Attributes, ContentType, Life, Name, Refusal};
 use crate::store::{Error, Reader, Store};
@@ -24,23 +24,23 @@ const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Pipe {
-    chunks: Chunks,
+    body: Chunks,
     stream: Reader,
     idle_timeout: Duration,
     last_heard: Instant,
     bytes_left: u64,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Pipe {
-    pub fn new(chunks: Chunks, stream: Reader, settings: &Settings, place: OwnedSemaphorePermit) -> Self {
+    pub fn new(body: Chunks, stream: Reader, settings: &Settings, permit: OwnedSemaphorePermit) -> Self {
         Self {
-            chunks,
+            body,
             stream,
             idle_timeout: settings.idle_timeout,
             last_heard: Instant::now(),
             bytes_left: settings.max_response,
-            _place: place,
+            _permit: permit,
         }
     }
 
@@ -49,7 +49,7 @@ impl Pipe {
         let filled = self.fill(&store, &name, &mut queued).await;
         drop(self);
         let closed = match filled {
-            Ok(outcome) => store.append(&name, piece(queued, Some(outcome))).await.map(drop),
+            Ok(outcome) => store.append(&name, append_request(queued, Some(outcome))).await.map(drop),
             Err(error) => Err(error),
         };
         match closed {
@@ -72,7 +72,7 @@ impl Pipe {
             if let Some(outcome) = outcome {
                 return Ok(outcome);
             }
-            let mut commit = pin!(store.append(name, piece(std::mem::take(queued), None)));
+            let mut commit = pin!(store.append(name, append_request(std::mem::take(queued), None)));
             loop {
                 tokio::select! {
                     biased;
@@ -83,21 +83,21 @@ impl Pipe {
         }
     }
 
-    /// Queues one chunk, or says why there will be no more.
+    /// Queues one piece of the body, or says why there will be no more.
     async fn pull(&mut self, queued: &mut Vec<u8>) -> Option<Outcome> {
-        let chunk = tokio::select! {
+        let piece = tokio::select! {
             biased;
             outcome = stop_signal(&mut self.stream) => return Some(outcome),
-            chunk = self.chunks.try_next() => chunk,
+            piece = self.body.try_next() => piece,
             () = sleep_until(self.last_heard + self.idle_timeout) => return Some(Outcome::Timeout),
         };
-        let cause = match chunk {
+        let cause = match piece {
             Ok(None) => return Some(Outcome::Complete),
-            Ok(Some(chunk)) => {
-                let fits = chunk.len().min(self.bytes_left.try_into().unwrap_or(usize::MAX));
-                queued.extend_from_slice(&chunk[..fits]);
+            Ok(Some(piece)) => {
+                let fits = piece.len().min(self.bytes_left.try_into().unwrap_or(usize::MAX));
+                queued.extend_from_slice(&piece[..fits]);
                 (self.bytes_left, self.last_heard) = (self.bytes_left - fits as u64, Instant::now());
-                if fits == chunk.len() {
+                if fits == piece.len() {
                     return None;
                 }
                 "it is larger than --proxy-max-response".into()
@@ -118,7 +118,7 @@ async fn stop_signal(stream: &mut Reader) -> Outcome {
     Outcome::Aborted
 }
 
-fn piece(data: Vec<u8>, outcome: Option<Outcome>) -> AppendRequest {
+fn append_request(data: Vec<u8>, outcome: Option<Outcome>) -> AppendRequest {
     AppendRequest {
         content_type: Some(ContentType::octet_stream()),
         body: data.into(),
@@ -144,12 +144,12 @@ pub async fn abort(store: &Arc<Store>, name: &Name) -> Result<(), Error> {
         }
     };
     timeout(ABORT_TIMEOUT, closure).await.unwrap_or_default();
-    store.append(name, piece(Vec::new(), Some(Outcome::Aborted))).await.map(drop)
+    store.append(name, append_request(Vec::new(), Some(Outcome::Aborted))).await.map(drop)
 }
 
 /// Tries for as long as the stream lives, since its readers wait until it succeeds.
 pub async fn close_at_last(store: &Arc<Store>, name: &Name, outcome: Outcome) {
-    while let Err(error) = store.append(name, piece(Vec::new(), Some(outcome))).await {
+    while let Err(error) = store.append(name, append_request(Vec::new(), Some(outcome))).await {
         if matches!(error, Error::Refused(_) | Error::Stopping) || store.has_failed() {
             return;
         }

@@ -2,7 +2,7 @@
 
 use axum::http::StatusCode;
 
-use super::Proxy;
+use super::state::Proxy;
 use crate::http::{PROXY_PATH, Problem, query};
 use crate::protocol::Timestamp;
 

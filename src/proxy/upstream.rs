@@ -12,7 +12,8 @@ use tokio::time::timeout;
 
 use super::outcome::CONTENT_TYPE;
 use super::pipe::Pipe;
-use super::{Proxy, allowlist, decoding, orphans, stream_of};
+use super::state::{Proxy, stream_of};
+use super::{allowlist, decoding, orphans};
 use crate::http::response::{SANDBOX, respond};
 use crate::http::{Problem, RequestBody, headers, parse};
 use crate::outbound::{Failure, random_id, read_at_most};
@@ -59,7 +60,7 @@ impl Proxy {
         } else if !matches!(*outgoing.method(), Method::GET | Method::DELETE) {
             outgoing.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
         }
-        let place = self.upstreams.clone().try_acquire_owned().map_err(|_| {
+        let permit = self.upstreams.clone().try_acquire_owned().map_err(|_| {
             Problem::unavailable("TOO_MANY_UPSTREAMS", "the server is at its --proxy-max-upstreams; try again")
         })?;
         // The request may cost money, and must not be made only for its answer to be thrown away.
@@ -89,7 +90,7 @@ impl Proxy {
                 "the upstream redirects, and the proxy does not follow; send the final URL",
             )),
             status if !status.is_success() => Ok(pass_error_on(response).await),
-            _ => self.keep(response, &id, &location, place).await,
+            _ => self.keep(response, &id, &location, permit).await,
         }
     }
 
@@ -98,7 +99,7 @@ impl Proxy {
         response: reqwest::Response,
         id: &str,
         location: &str,
-        place: OwnedSemaphorePermit,
+        permit: OwnedSemaphorePermit,
     ) -> Result<Response, Problem> {
         let (store, name, content_type) = (&self.app.store, stream_of(id), content_type(&response));
         let attributes = Attributes::from([(CONTENT_TYPE.as_str().into(), content_type.into())]);
@@ -113,7 +114,7 @@ impl Proxy {
             )
         })?;
         store.create(&name, CreateRequest { expiry: Some(expiry), attributes, ..CreateRequest::default() }).await?;
-        let pipe = Pipe::new(chunks, store.open(&name).await?, &self.settings, place);
+        let pipe = Pipe::new(chunks, store.open(&name).await?, &self.settings, permit);
         tokio::spawn(pipe.run(store.clone(), name));
         Ok(respond(StatusCode::CREATED, sent, Body::empty()))
     }

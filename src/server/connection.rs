@@ -20,9 +20,9 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::dormant::dormant;
 use super::socket::Joining;
 use super::stall::{self, StallGuard, Watched};
+use super::wake_filter::poll_when_woken;
 use crate::http::live::PendingResponse;
 use crate::http::{Api, Peer};
 
@@ -30,8 +30,8 @@ use crate::http::{Api, Peer};
 const HTTP2_STREAMS: u32 = 1024;
 /// What hyper may hold of an unfinished head, or of a response that waits to be sent.
 const BUFFER_BYTES: usize = 128 << 10;
-/// How long an idle connection has to say goodbye.
-const GOODBYE: Duration = Duration::from_secs(1);
+/// How long an idle connection has to close gracefully.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Timeouts {
@@ -55,7 +55,7 @@ pub struct Shared {
 impl Shared {
     pub fn new(api: Api, timeouts: Timeouts, max_header_bytes: usize) -> Self {
         let mut protocols = Builder::new(StallGuard(timeouts.send));
-        // With room to spare, so that most refusals come from the API, which says why.
+        // This is twice the limit, so that most refusals come from the API, which says why.
         let head_bytes = (2 * max_header_bytes).max(BUFFER_BYTES);
         protocols.http1().header_read_timeout(None).max_buf_size(head_bytes);
         protocols.http2().max_header_list_size(head_bytes.try_into().unwrap_or(u32::MAX));
@@ -69,17 +69,18 @@ impl Shared {
         self.stopping.notify_waiters();
     }
 
-    /// Holds `_place` until the connection is closed.
+    /// Holds `_permit` until the connection is closed.
     pub async fn serve<S>(
         self: Arc<Self>,
         handshake: impl Future<Output = io::Result<S>>,
         peer: Peer,
-        _place: OwnedSemaphorePermit,
+        _permit: OwnedSemaphorePermit,
     ) where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
         let _counted = self.api.count_connection();
-        let timeouts = if peer.is_over_limit { Timeouts { header: GOODBYE, ..self.timeouts } } else { self.timeouts };
+        let timeouts =
+            if peer.is_over_limit { Timeouts { header: CLOSE_TIMEOUT, ..self.timeouts } } else { self.timeouts };
         let activity = Arc::new(Activity::new(timeouts));
         let socket = match Box::pin(timeout(timeouts.header, handshake)).await {
             Ok(Ok(socket)) => socket,
@@ -103,14 +104,14 @@ impl Shared {
                 tokio::select! {
                     biased;
                     outcome = activity.drive(connection.as_mut()) => return log_failure(outcome),
-                    is_idle = dormant(end) => is_idle,
+                    is_idle = poll_when_woken(end) => is_idle,
                 }
             };
             Pin::as_mut(&mut connection).graceful_shutdown();
-            let goodbye = Instant::now() + GOODBYE;
+            let close_by = Instant::now() + CLOSE_TIMEOUT;
             tokio::select! {
                 outcome = connection => log_failure(outcome),
-                () = async { sleep_until(goodbye).await; activity.idle_since_before(GOODBYE).await }, if is_idle => {}
+                () = async { sleep_until(close_by).await; activity.idle_since_before(CLOSE_TIMEOUT).await }, if is_idle => {}
             }
         });
         stall::unless_stalled(self.timeouts.send, lifetime).await;

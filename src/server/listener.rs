@@ -12,7 +12,6 @@ use tokio::time::{sleep, timeout};
 
 use super::connection::Shared;
 use super::tls::Tls;
-use super::{Config, Error};
 use crate::http::Peer;
 
 /// Live readers reconnect all at once after a restart. The kernel may cap this lower.
@@ -22,8 +21,19 @@ const BACKLOG: u32 = 8192;
 const UNSENT_BYTES: u32 = 256 << 10;
 const WARNING_PAUSE: Duration = Duration::from_secs(60);
 /// Connections beyond the limit that are kept just long enough to be told so.
-const MAX_SURPLUS: usize = 32;
+const MAX_REFUSALS: usize = 32;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Debug, thiserror::Error)]
+pub enum BindError {
+    #[error("cannot listen on {address}: {cause}; choose another --host or --port")]
+    Listen { address: String, cause: io::Error },
+    #[error(
+        "--host {0} would let anybody on the network read, write and delete; \
+        give --auth-token, --jwt-secret or --jwks-url, or add --allow-anonymous"
+    )]
+    Exposed(String),
+}
 
 pub struct Listener {
     socket: TcpListener,
@@ -31,14 +41,14 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub async fn bind(config: &Config) -> Result<Self, Error> {
-        let host = config.host.trim_start_matches('[').trim_end_matches(']');
-        let failure = |cause| Error::Listen { address: format!("{:?} port {}", config.host, config.port), cause };
+    pub async fn bind(host: &str, port: u16, may_be_exposed: bool) -> Result<Self, BindError> {
+        let bare_host = host.trim_start_matches('[').trim_end_matches(']');
+        let failure = |cause| BindError::Listen { address: format!("{host:?} port {port}"), cause };
         // Where a name has both kinds of address, more clients try IPv4.
-        let address = lookup_host((host, config.port)).await.map_err(failure)?.min_by_key(SocketAddr::is_ipv6);
+        let address = lookup_host((bare_host, port)).await.map_err(failure)?.min_by_key(SocketAddr::is_ipv6);
         let address = address.ok_or_else(|| failure(ErrorKind::AddrNotAvailable.into()))?;
-        if !address.ip().to_canonical().is_loopback() && !config.may_be_exposed {
-            return Err(Error::Exposed(config.host.clone()));
+        if !address.ip().to_canonical().is_loopback() && !may_be_exposed {
+            return Err(BindError::Exposed(host.into()));
         }
         Self::listen(address).map_err(failure)
     }
@@ -61,17 +71,17 @@ impl Listener {
 
     pub fn serve(self, shared: Shared, tls: Option<Arc<Tls>>, max_connections: usize) -> Connections {
         let (shared, (stop, stopped)) = (Arc::new(shared), oneshot::channel());
-        let door = Door {
+        let admission = Admission {
             shared: shared.clone(),
             tls,
             warned_at: None,
-            places: Arc::new(Semaphore::new(max_connections)),
-            surplus_places: Arc::new(Semaphore::new(MAX_SURPLUS)),
+            permits: Arc::new(Semaphore::new(max_connections)),
+            refusal_permits: Arc::new(Semaphore::new(MAX_REFUSALS)),
         };
-        Connections { accepting: tokio::spawn(self.accept_until(stopped, door)), stop, shared }
+        Connections { accepting: tokio::spawn(self.accept_until(stopped, admission)), stop, shared }
     }
 
-    async fn accept_until(self, mut stopped: oneshot::Receiver<()>, mut door: Door) -> JoinSet<()> {
+    async fn accept_until(self, mut stopped: oneshot::Receiver<()>, mut admission: Admission) -> JoinSet<()> {
         let (mut tasks, mut is_failing) = (JoinSet::new(), false);
         loop {
             let accepted = tokio::select! {
@@ -82,7 +92,7 @@ impl Listener {
             match accepted {
                 Ok((socket, address)) => {
                     is_failing = false;
-                    door.admit(socket, address, &mut tasks);
+                    admission.admit(socket, address, &mut tasks);
                 }
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                 // Most likely there are no descriptors left, and some will come free.
@@ -97,20 +107,20 @@ impl Listener {
     }
 }
 
-struct Door {
+struct Admission {
     shared: Arc<Shared>,
     tls: Option<Arc<Tls>>,
-    places: Arc<Semaphore>,
-    surplus_places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
+    refusal_permits: Arc<Semaphore>,
     warned_at: Option<Instant>,
 }
 
-impl Door {
-    /// Closes the socket at once if there is no place even to refuse it.
+impl Admission {
+    /// Closes the socket at once if there is no permit even to refuse it.
     fn admit(&mut self, socket: TcpStream, address: SocketAddr, tasks: &mut JoinSet<()>) {
-        let place = self.places.clone().try_acquire_owned();
-        let is_over_limit = place.is_err();
-        let Ok(place) = place.or_else(|_| self.surplus_places.clone().try_acquire_owned()) else { return };
+        let permit = self.permits.clone().try_acquire_owned();
+        let is_over_limit = permit.is_err();
+        let Ok(permit) = permit.or_else(|_| self.refusal_permits.clone().try_acquire_owned()) else { return };
         if is_over_limit && self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_PAUSE) {
             self.warned_at = Some(Instant::now());
             tracing::warn!("connections are being refused; raise --max-connections, or the limit on open files");
@@ -119,8 +129,8 @@ impl Door {
             (self.shared.clone(), Peer { address: address.ip(), is_secure: self.tls.is_some(), is_over_limit });
         // Two kinds of task, so that a plain connection does not take the memory of a secure one.
         match self.tls.clone() {
-            Some(tls) => tasks.spawn(shared.serve(async move { tls.accept(socket).await }, peer, place)),
-            None => tasks.spawn(shared.serve(std::future::ready(Ok(socket)), peer, place)),
+            Some(tls) => tasks.spawn(shared.serve(async move { tls.accept(socket).await }, peer, permit)),
+            None => tasks.spawn(shared.serve(std::future::ready(Ok(socket)), peer, permit)),
         };
     }
 }

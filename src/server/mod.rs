@@ -1,11 +1,11 @@
 //! The life of the process: open the store, listen, serve, and stop in order.
 
 mod connection;
-mod dormant;
 mod listener;
 mod socket;
 mod stall;
 mod tls;
+mod wake_filter;
 
 use std::io;
 use std::path::PathBuf;
@@ -68,13 +68,8 @@ pub struct Config {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot listen on {address}: {cause}; choose another --host or --port")]
-    Listen { address: String, cause: io::Error },
-    #[error(
-        "--host {0} would let anybody on the network read, write and delete; \
-        give --auth-token, --jwt-secret or --jwks-url, or add --allow-anonymous"
-    )]
-    Exposed(String),
+    #[error(transparent)]
+    Bind(#[from] listener::BindError),
     #[error("cannot use TLS: {0}")]
     Tls(String),
     #[error("cannot open the data directory {path:?}: {cause}")]
@@ -108,7 +103,7 @@ async fn serve(config: Config) -> Result<(), Error> {
         Some(files) => Some(Tls::start(files, signal(SignalKind::hangup())?).map_err(Error::Tls)?),
         None => None,
     };
-    let listener = Listener::bind(&config).await?;
+    let listener = Listener::bind(&config.host, config.port, config.may_be_exposed).await?;
     let store = tokio::select! {
         store = open_store(config.place, config.limits) => store?,
         _ = terminate.recv() => return Ok(()),

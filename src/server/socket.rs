@@ -1,6 +1,6 @@
 //! A socket that sends a small response with one plain write.
 //!
-//! hyper hands over a head and a body, or a chunk and its framing, as separate slices. Joining a few of those costs
+//! hyper hands over a head and a body, or a piece of a chunked body and its framing, as separate slices. Joining a few of those costs
 //! less than the kernel's longer way for `writev`.
 
 use std::io::{self, IoSlice};
@@ -34,10 +34,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Joining<S> {
         }
         let (mut joined, mut len) = ([0; JOINED_BYTES], 0);
         for slice in slices {
-            let Some(place) = joined.get_mut(len..len + slice.len()) else {
+            let Some(target) = joined.get_mut(len..len + slice.len()) else {
                 return Pin::new(&mut self.0).poll_write_vectored(context, slices);
             };
-            place.copy_from_slice(slice);
+            target.copy_from_slice(slice);
             len += slice.len();
         }
         self.poll_write(context, &joined[..len])

@@ -1,6 +1,6 @@
 //! Dropping readers that have stopped reading.
 //!
-//! hyper asks a body for more only when the reader has room, so a stalled body never runs and cannot time
+//! hyper asks a body for more only when the socket can take it, so a stalled body never runs and cannot time
 //! itself out. Instead it notes in its task when it last handed something over, and the task ends itself if
 //! that was too long ago. That task is the connection in HTTP/1.1, and the one response in HTTP/2.
 
@@ -16,7 +16,7 @@ use hyper::body::{Frame, SizeHint};
 use hyper::rt::Executor;
 use tokio::time::{Instant, sleep_until};
 
-use super::dormant::dormant;
+use super::wake_filter::poll_when_woken;
 
 /// Larger pieces are handed over in parts, so that a slow reader is seen to make progress.
 const PART_BYTES: usize = 256 << 10;
@@ -26,30 +26,30 @@ tokio::task_local! {
     static HANDED_OVER: Cell<Option<Instant>>;
 }
 
-/// Runs `work` until it is done, or until a [`Watched`] body within it has not been read for `patience`.
-pub async fn unless_stalled(patience: Duration, work: Pin<&mut impl Future>) {
+/// Runs `work` until it is done, or until a [`Watched`] body within it has not been read for `timeout`.
+pub async fn unless_stalled(timeout: Duration, work: Pin<&mut impl Future>) {
     // Pinned where they are made, since each connection would otherwise hold copies of them.
     let stall = pin!(async {
         loop {
             let now = Instant::now();
             match HANDED_OVER.with(Cell::get) {
-                Some(since) if since + patience <= now => break,
-                since => sleep_until(since.unwrap_or(now) + patience).await,
+                Some(since) if since + timeout <= now => break,
+                since => sleep_until(since.unwrap_or(now) + timeout).await,
             }
         }
-        tracing::debug!("a reader was dropped because it took nothing for {patience:?}");
+        tracing::debug!("a reader was dropped because it took nothing for {timeout:?}");
     });
-    HANDED_OVER.scope(Cell::new(None), select(work, dormant(stall))).await;
+    HANDED_OVER.scope(Cell::new(None), select(work, poll_when_woken(stall))).await;
 }
 
-/// Spawns the tasks of HTTP/2 responses, with its patience for a stall.
+/// Spawns the tasks of HTTP/2 responses, and holds how long each may stall.
 #[derive(Clone, Copy)]
 pub struct StallGuard(pub Duration);
 
 impl<F: Future + Send + 'static> Executor<F> for StallGuard {
     fn execute(&self, work: F) {
-        let (patience, mut work) = (self.0, Box::pin(work));
-        tokio::spawn(async move { unless_stalled(patience, pin!(&mut work)).await });
+        let (timeout, mut work) = (self.0, Box::pin(work));
+        tokio::spawn(async move { unless_stalled(timeout, pin!(&mut work)).await });
     }
 }
 

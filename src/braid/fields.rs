@@ -1,12 +1,11 @@
-//! Braid's request headers, as the draft and as real clients write them.
+//! The header fields of Braid's requests, as the draft and as real clients write them.
 
 use std::time::Duration;
 
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 
-use super::update;
-use crate::documents::{MergeType, Version, header_text};
+use crate::documents::{JSON_PATCH, MergeType, Version, header_text};
 pub use crate::http::headers::{CURRENT_VERSION, VERSION};
 use crate::http::{Problem, headers, parse};
 
@@ -23,8 +22,8 @@ const MAX_VERSION_BYTES: usize = 256;
 const MAX_VERSIONS: usize = 256;
 
 /// Whether a request asks for Braid. Every append passes through here.
-pub fn are_on(request: &Parts) -> bool {
-    let is_mark = |name: &HeaderName| match (name.as_str(), &request.method) {
+pub fn asks_for_braid(request: &Parts) -> bool {
+    let is_braid_field = |name: &HeaderName| match (name.as_str(), &request.method) {
         (_, &Method::DELETE) => false,
         ("parents", _) => true,
         // The clients of other APIs send one with every request, and an append needs none.
@@ -32,10 +31,10 @@ pub fn are_on(request: &Parts) -> bool {
         ("subscribe", method) => method.is_safe() && subscribes(&request.headers),
         ("version-type", method) => method != Method::GET,
         ("patches" | "content-range" | "merge-type" | "current-version", method) => !method.is_safe(),
-        ("content-type", &Method::PATCH) => update::is_json_patch(&request.headers),
+        ("content-type", &Method::PATCH) => is_json_patch(&request.headers),
         _ => false,
     };
-    request.headers.keys().any(is_mark)
+    request.headers.keys().any(is_braid_field)
         && matches!(request.method, Method::GET | Method::HEAD | Method::PUT | Method::POST | Method::PATCH)
 }
 
@@ -43,7 +42,8 @@ fn subscribes(sent: &HeaderMap) -> bool {
     sent.get(SUBSCRIBE).is_some_and(|value| value != "?0" && !value.as_bytes().eq_ignore_ascii_case(b"false"))
 }
 
-pub struct Marks {
+/// The Braid fields of one request, parsed.
+pub struct BraidFields {
     pub version: Option<Vec<Version>>,
     /// An empty list is the root, before any version.
     pub parents: Option<Vec<Version>>,
@@ -56,7 +56,7 @@ pub struct Marks {
     pub is_bytestream: bool,
 }
 
-impl Marks {
+impl BraidFields {
     pub fn of(sent: &HeaderMap) -> Result<Self, Problem> {
         let merge_type = unquoted(sent, &MERGE_TYPE)?.map(|name| {
             let message =
@@ -130,4 +130,18 @@ pub fn refuse_producers(sent: &HeaderMap) -> Result<(), Problem> {
 
 pub fn range(sent: &HeaderMap) -> Result<Option<&[u8]>, Problem> {
     parse::single(sent, &header::CONTENT_RANGE)
+}
+
+pub fn is_json_patch(sent: &HeaderMap) -> bool {
+    sent.get(header::CONTENT_TYPE).is_some_and(|named| is_type(named.as_bytes(), JSON_PATCH))
+}
+
+pub fn is_merge_patch(sent: &HeaderMap) -> bool {
+    sent.get(header::CONTENT_TYPE).is_some_and(|named| is_type(named.as_bytes(), "application/merge-patch+json"))
+}
+
+/// Whether a `Content-Type` names this type, whatever its parameters.
+pub fn is_type(content_type: &[u8], essence: &str) -> bool {
+    let named = content_type.split(|&byte| byte == b';').next().unwrap_or_default();
+    named.trim_ascii().eq_ignore_ascii_case(essence.as_bytes())
 }
