@@ -214,10 +214,8 @@ fn join(patches: &[Patch], stream_type: &ContentType) -> Result<Bytes, Problem> 
         false => Ok(Cow::Borrowed(&patch.content[..])),
     });
     let joined = stored.collect::<Result<Vec<Cow<[u8]>>, _>>()?.concat();
-    Ok(match joined.strip_suffix(b",").filter(|_| stream_type.is_json()) {
-        Some(messages) => [b"[", messages, b"]"].concat().into(),
-        None => joined.into(),
-    })
+    // With no messages the body stays empty, since an empty array would be refused.
+    Ok(if joined.is_empty() { Bytes::new() } else { response::frame(stream_type, joined.into()) })
 }
 
 fn unfit(complaint: &str) -> Problem {

@@ -1,16 +1,32 @@
 //! JSON mode: checks a body and splits it into messages without re-serialising them.
 //!
 //! Each message is stored as it was sent, followed by a comma. Any run of whole messages then becomes a
-//! JSON array by dropping its last byte and adding brackets.
+//! JSON array by dropping its last byte and adding brackets. That framing is written here and nowhere else.
 
 use std::borrow::Cow;
 use std::fmt;
+use std::ops::Range;
 
 use serde::Deserializer;
 use serde::de::{SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{ContentType, Payload, Refusal, varint};
+use super::{ContentType, Payload, Position, Refusal, varint};
+
+/// What goes before and after the bytes of [`array_contents`] to make an array.
+pub const BRACKETS: [&[u8]; 2] = [b"[", b"]"];
+
+/// The part of a range of whole stored messages that goes between the [`BRACKETS`]. It leaves out the last comma.
+pub fn array_contents(messages: Range<Position>) -> Range<Position> {
+    messages.start..messages.end.saturating_sub(1).max(messages.start)
+}
+
+/// Turns a run of whole stored messages, which may be empty, into an array.
+pub fn to_array(messages: &[u8]) -> Vec<u8> {
+    let [open, close] = BRACKETS;
+    let contents = array_contents(0..messages.len() as Position);
+    [open, &messages[..contents.end as usize], close].concat()
+}
 
 /// Splits a body into messages: the elements of an array, or else the one value.
 pub fn split(body: &[u8], sent_as: &ContentType) -> Result<Payload, Refusal> {
@@ -152,6 +168,14 @@ mod tests {
             *if expected.is_some() { &mut accepted } else { &mut refused } += 1;
         }
         assert!(accepted > 1000 && refused > 1000);
+    }
+
+    #[test]
+    fn stored_messages_become_the_array_that_was_sent() {
+        for array in ["[]", "[1]", r#"[",",[2,3],{}]"#] {
+            let payload = split(array.as_bytes(), &ContentType::new("application/json").unwrap()).unwrap();
+            assert_eq!(to_array(&payload.data), array.as_bytes());
+        }
     }
 
     #[test]

@@ -10,7 +10,7 @@ use futures_util::stream::{self, BoxStream};
 
 use super::appends::Append;
 use super::shared::LiveReads;
-use crate::http::response::{LargeReadPermit, Page, Problem, SMALL_BYTES, read_whole};
+use crate::http::response::{LargeReadPermit, Page, Problem, SMALL_BYTES, frame, read_whole};
 use crate::protocol::Position;
 use crate::store::{Error, Reader};
 
@@ -64,12 +64,9 @@ impl Outbox {
     }
 
     pub async fn content_of(&mut self, append: &Append) -> Result<Content, Problem> {
-        match (&append.stored, self.reader.config().content_type.is_json()) {
-            (Some(stored), false) => Ok(Content::Held(stored.clone())),
-            (Some(stored), true) => {
-                Ok(Content::Held([b"[", stored.strip_suffix(b",").unwrap_or(stored), b"]"].concat().into()))
-            }
-            (None, _) => self.page(append.range.clone()).await,
+        match &append.stored {
+            Some(stored) => Ok(Content::Held(frame(&self.reader.config().content_type, stored.clone()))),
+            None => self.page(append.range.clone()).await,
         }
     }
 

@@ -24,7 +24,7 @@ use super::timer::Timer;
 use crate::http::headers;
 use crate::http::metrics::GaugeGuard;
 use crate::http::response::{self, Extension, LargeReadPermit, Problem, SMALL_BYTES};
-use crate::protocol::{Position, View, cursor};
+use crate::protocol::{Position, View, cursor, json};
 use crate::store::{Error, Reader};
 
 /// The most stream data in one write.
@@ -216,7 +216,7 @@ impl Session {
             append_end.unwrap_or(view.tail.min(start + size))
         };
         if end - start > size {
-            self.long_message = Some(start..end - 1);
+            self.long_message = Some(json::array_contents(start..end));
             return Ok(Bytes::from_static(sse_event::ARRAY_OPENING));
         }
         let event = self.encode_event(start..end, view).await?;

@@ -21,5 +21,5 @@ pub use self::caching::Audience;
 pub use self::compression::{Compression, Encoders};
 pub use self::large_reads::{LargeReadPermit, LargeReads, SMALL_BYTES, body_with_permit};
 pub use self::metadata::{Extension, describe, describe_lifetime};
-pub use self::page::{Page, SANDBOX, log_read_failure, read_whole};
+pub use self::page::{Page, SANDBOX, frame, log_read_failure, read_whole};
 pub use self::problem::Problem;

@@ -9,24 +9,21 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::large_reads::{LargeReadPermit, LargeReads, SMALL_BYTES, YIELD_BYTES};
 use super::problem::Problem;
-use crate::protocol::{ContentType, Position};
+use crate::protocol::{ContentType, Position, json};
 use crate::store::{Error, Reader};
 
 /// A stream may hold HTML or SVG. Opened in a browser, it then runs no script, loads nothing and has no origin.
 pub const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; sandbox");
 
-/// A range of a stream as a response shows it. Stored JSON messages each end in a comma, so they become an
-/// array by losing the last one and gaining brackets.
+/// A range of a stream as a response shows it. The messages of a JSON stream are framed as an array.
 pub struct Page {
     reader: Reader,
-    stored: Range<Position>,
-    brackets: [&'static [u8]; 2],
+    range: Range<Position>,
 }
 
 impl Page {
     pub fn new(reader: Reader, range: Range<Position>) -> Self {
-        let (stored, brackets) = frame(&reader, range);
-        Self { reader, stored, brackets }
+        Self { reader, range }
     }
 
     pub fn content_type(&self) -> &ContentType {
@@ -34,20 +31,27 @@ impl Page {
     }
 
     pub fn len(&self) -> u64 {
-        self.stored.end - self.stored.start + self.brackets.iter().map(|bracket| bracket.len() as u64).sum::<u64>()
+        let (stored, brackets) = self.parts();
+        stored.end - stored.start + brackets.iter().map(|bracket| bracket.len() as u64).sum::<u64>()
+    }
+
+    /// The stored bytes that are sent, and what goes before and after them.
+    fn parts(&self) -> (Range<Position>, [&'static [u8]; 2]) {
+        let range = self.range.clone();
+        if self.content_type().is_json() { (json::array_contents(range), json::BRACKETS) } else { (range, [b"", b""]) }
     }
 
     /// Fails here if any of the page is damaged, while there is still a status to say so. A small page is
     /// gathered at once, and a large one is read as the socket takes it.
     pub async fn into_body(mut self, large_reads: &LargeReads) -> Result<Body, Problem> {
         if self.len() <= SMALL_BYTES {
-            return Ok(gather(&mut self.reader, self.stored, self.brackets).await?.into());
+            return Ok(read_whole(&mut self.reader, self.range).await?.into());
         }
         Ok(Body::from_stream(self.into_pieces(large_reads.acquire().await?).await?))
     }
 
     pub async fn into_pieces(self, permit: LargeReadPermit) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
-        let Self { mut reader, stored, brackets } = self;
+        let ((stored, brackets), mut reader) = (self.parts(), self.reader);
         reader.verify(stored.clone()).await?;
         let pieces =
             stream::try_unfold((reader, stored, permit, 0), async |(mut reader, rest, permit, mut yield_at)| {
@@ -69,21 +73,13 @@ impl Page {
 
 /// The whole of a page, in one piece.
 pub async fn read_whole(reader: &mut Reader, range: Range<Position>) -> Result<Bytes, Error> {
-    let (stored, brackets) = frame(reader, range);
-    gather(reader, stored, brackets).await
+    let stored = reader.read_all(range).await?;
+    Ok(frame(&reader.config().content_type, stored))
 }
 
-fn frame(reader: &Reader, range: Range<Position>) -> (Range<Position>, [&'static [u8]; 2]) {
-    if reader.config().content_type.is_json() {
-        (range.start..range.end.saturating_sub(1).max(range.start), [b"[", b"]"])
-    } else {
-        (range, [b"", b""])
-    }
-}
-
-async fn gather(reader: &mut Reader, stored: Range<Position>, [open, close]: [&[u8]; 2]) -> Result<Bytes, Error> {
-    let bytes = reader.read_all(stored).await?;
-    Ok(if open.is_empty() { bytes } else { [open, &bytes, close].concat().into() })
+/// Stored bytes as a response shows them: JSON messages as an array, and anything else as it is.
+pub fn frame(content_type: &ContentType, stored: Bytes) -> Bytes {
+    if content_type.is_json() { json::to_array(&stored).into() } else { stored }
 }
 
 /// Once a response has begun, an error can only end it.
