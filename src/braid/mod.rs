@@ -91,12 +91,15 @@ impl Braid {
             Some(kind) if fields.is_bytestream => return Err(Refusal::WrongKind(kind).into()),
             _ => {}
         }
-        let edit = update::parse(&request.headers, body.read(app, &request.headers).await?)?;
+        let edit = update::parse(&app.store, &request.headers, body.read(app, &request.headers).await?).await?;
         body.track_response(app, name);
         match reader {
             Some(reader) if reader.kind() == Kind::Stream => stream::append(reader, exchange, &fields, edit).await,
             // It could be meant for a stream as well, and a wrong guess would be fixed for good.
-            None if fields.version.is_none() && fields.merge_type.is_none() && stream::is_append(&edit) => {
+            None if fields.version.is_none()
+                && fields.merge_type.is_none()
+                && stream::is_append(&app.store, &edit).await? =>
+            {
                 Err(Refusal::NotFound.into())
             }
             _ => document::write(&self.documents, exchange, fields, edit).await,

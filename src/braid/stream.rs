@@ -15,9 +15,9 @@ use crate::documents::{self, Edit, Patch, Span, Version};
 use crate::http::handlers::{get, post};
 use crate::http::live::{Flow, Follower, Formatter, Outbox, StreamEvent};
 use crate::http::response::{self, Page};
-use crate::http::{Audience, Exchange, Problem, caching, headers, request};
+use crate::http::{Audience, Exchange, Problem, caching, headers, offload, request};
 use crate::protocol::{AppendRequest, Config, ContentType, Offset, Position, Refusal, Start, View, json};
-use crate::store::{Error, Reader};
+use crate::store::{Error, Reader, Store};
 
 /// A subscription's first update has this much at most, unless one append or message is larger.
 const SNAPSHOT_BYTES: u64 = 1 << 20;
@@ -152,9 +152,11 @@ impl Formatter for Versions {
     }
 }
 
-pub fn is_append(edit: &Edit) -> bool {
-    let appends = |patch: &Patch| matches!(patch.span(), Ok(Some(span)) if span.is_append());
-    matches!(edit, Edit::Patches(patches) if patches.iter().all(appends))
+pub async fn is_append(store: &Store, edit: &Edit) -> Result<bool, Error> {
+    let Edit::Patches(patches) = edit else { return Ok(false) };
+    let (patches, appends) =
+        (patches.clone(), |patch: &Patch| matches!(patch.span(), Ok(Some(span)) if span.is_append()));
+    offload(store, update::size_of_edit(edit), move || patches.iter().all(appends)).await
 }
 
 pub async fn append(
@@ -164,11 +166,17 @@ pub async fn append(
     edit: Edit,
 ) -> Result<Response, Problem> {
     let (sent, stream_type) = (&exchange.request.headers, reader.config().content_type.clone());
+    let len = update::size_of_edit(&edit);
     let (body, content_type) = match edit {
         _ if fields.merge_type.is_some() => return Err(unfit("has no merge type")),
         Edit::Snapshot(body) if exchange.request.method == Method::POST => (body, update::resource_type(sent)?),
         Edit::Snapshot(_) => return Err(unfit("cannot be replaced")),
-        Edit::Patches(patches) => (join(&patches, &stream_type)?, Some(stream_type)),
+        Edit::Patches(patches) => {
+            // A lone patch is passed on as it is, without a copy.
+            let copied = if patches.len() == 1 { 0 } else { len };
+            let content_type = Some(stream_type.clone());
+            (offload(&exchange.app.store, copied, move || join(&patches, &stream_type)).await??, content_type)
+        }
     };
     let view = reader.view().live()?;
     let only_at = match &fields.parents {

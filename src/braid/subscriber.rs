@@ -1,7 +1,7 @@
 //! The updates that one reader of a document gets.
 
 use super::fields::PARENTS;
-use super::wire::{self, GO_ON};
+use super::wire::{self, EditBody, GO_ON};
 use crate::documents::{Document, Edit, Entry, MergeType, Point, Version};
 use crate::http::live::{Flow, Formatter, Outbox, StreamEvent};
 use crate::http::{Problem, headers};
@@ -36,7 +36,7 @@ impl Subscriber {
             self.known = if has_parents { entry.parent_versions() } else { Vec::new() };
             outbox.acquire_permit(entry.size).await?;
             let snapshot = Edit::Snapshot(self.document.content_after(entry).await?);
-            self.send(entry.heads(), snapshot, outbox);
+            self.send(entry.heads(), snapshot, outbox).await?;
             return Ok(entry.end());
         };
         self.known = from.versions();
@@ -66,15 +66,16 @@ impl Subscriber {
             outbox.acquire_permit(entry.size).await?;
             edit = Edit::Snapshot(self.document.content_after(entry).await?);
         }
-        self.send(entry.heads(), edit, outbox);
-        Ok(())
+        self.send(entry.heads(), edit, outbox).await
     }
 
     async fn send_large(&mut self, version: Vec<Version>, edit: Edit, outbox: &mut Outbox) -> Result<(), Problem> {
-        outbox.acquire_permit(edit.len() as u64).await.map(|()| self.send(version, edit, outbox))
+        outbox.acquire_permit(edit.len() as u64).await?;
+        self.send(version, edit, outbox).await
     }
 
-    fn send(&mut self, version: Vec<Version>, edit: Edit, outbox: &mut Outbox) {
+    async fn send(&mut self, version: Vec<Version>, edit: Edit, outbox: &mut Outbox) -> Result<(), Problem> {
+        let edit = EditBody::of(&outbox.live.store, edit).await?;
         let parents = headers::versions(&std::mem::replace(&mut self.known, version));
         wire::begin(outbox, headers::versions(&self.known).as_bytes(), Some(parents.as_bytes()));
         let form = &self.document.form;
@@ -82,6 +83,7 @@ impl Subscriber {
             outbox.write(&[b"Merge-Type: ", form.merge_type.as_str().as_bytes(), b"\r\n"]);
         }
         wire::end_with_edit(outbox, &form.content_type, edit);
+        Ok(())
     }
 }
 

@@ -5,23 +5,30 @@ use bytes::Bytes;
 
 use super::fields::{self, PATCHES, REPR_TYPE, is_json_patch, is_type};
 use crate::documents::{Edit, Error, JSON_PATCH, PATCHES_TYPE, Patch};
-use crate::http::{Problem, parse, request};
+use crate::http::{Problem, offload, parse, request};
 use crate::protocol::ContentType;
+use crate::store::Store;
 
 const MAX_PATCHES: u64 = 10_000;
 const MAX_PATCH_HEADERS: usize = 32;
 const MAX_RANGE_BYTES: usize = 8 << 10;
 
-pub fn parse(sent: &HeaderMap, body: Bytes) -> Result<Edit, Problem> {
+pub async fn parse(store: &Store, sent: &HeaderMap, body: Bytes) -> Result<Edit, Problem> {
     let range = fields::range(sent)?;
     Ok(match (patch_count(sent)?, range) {
         (Some(_), Some(_)) => {
             return Err(Problem::header(&PATCHES, "cannot go with Content-Range; give each patch its own"));
         }
-        (Some(count), None) => Edit::Patches(split(count, body)?),
+        (Some(count), None) => Edit::Patches(offload(store, body.len(), move || split(count, body)).await??),
         (None, None) if !is_json_patch(sent) => Edit::Snapshot(body),
         (None, range) => Edit::Patches(vec![Patch { range: range.map(Bytes::copy_from_slice), content: body }]),
     })
+}
+
+/// The bytes that it takes to parse or to copy an edit. Unlike [`Edit::len`], this counts the ranges of its patches.
+pub fn size_of_edit(edit: &Edit) -> usize {
+    let Edit::Patches(patches) = edit else { return edit.len() };
+    edit.len() + patches.iter().filter_map(|patch| patch.range.as_ref()).map(Bytes::len).sum::<usize>()
 }
 
 /// The type of the resource, as against that of a patch.

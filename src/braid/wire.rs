@@ -6,14 +6,17 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::Response;
+use bytes::Bytes;
 use hyper::ext::ReasonPhrase;
 use tokio::time::Instant;
 
 use super::fields::{BraidFields, HEARTBEATS, REPR_TYPE, SUBSCRIBE};
+use super::update::size_of_edit;
 use crate::documents::{Edit, Patch};
 use crate::http::live::{Content, Flow, FollowOptions, KEEP_ALIVE, Outbox};
-use crate::http::{App, Audience, GaugeGuard, headers, response};
+use crate::http::{App, Audience, GaugeGuard, headers, offload, response};
 use crate::protocol::{ContentType, Position};
+use crate::store::{Error, Store};
 
 pub const HEARTBEAT: &[u8] = b"\r\n";
 pub const GO_ON: Flow = Ok(ControlFlow::Continue(()));
@@ -72,15 +75,34 @@ pub fn end_with(outbox: &mut Outbox, label: &[&[u8]], content: Content) {
     outbox.write(&[b"\r\n\r\n"]);
 }
 
-pub fn end_with_edit(outbox: &mut Outbox, content_type: &ContentType, edit: Edit) {
+/// An edit that is ready to be written. Its patches are joined beforehand, since that can take long and can fail.
+pub enum EditBody {
+    Snapshot(Bytes),
+    Patch(Patch),
+    Patches { count: usize, joined: Bytes },
+}
+
+impl EditBody {
+    pub async fn of(store: &Store, edit: Edit) -> Result<Self, Error> {
+        let len = size_of_edit(&edit);
+        Ok(match edit {
+            Edit::Snapshot(content) => Self::Snapshot(content),
+            Edit::Patches(ref patches) if let [patch] = &patches[..] => Self::Patch(patch.clone()),
+            Edit::Patches(patches) => Self::Patches {
+                count: patches.len(),
+                joined: offload(store, len, move || Patch::join(&patches)).await?,
+            },
+        })
+    }
+}
+
+pub fn end_with_edit(outbox: &mut Outbox, content_type: &ContentType, edit: EditBody) {
     match edit {
-        Edit::Snapshot(content) => end_with_snapshot(outbox, content_type, Content::Held(content)),
-        Edit::Patches(ref patches) if let [patch] = &patches[..] => {
-            end_with(outbox, &patch.label(), Content::Held(patch.content.clone()));
-        }
-        Edit::Patches(patches) => {
-            outbox.write(&[format!("Patches: {}\r\n\r\n", patches.len()).as_bytes()]);
-            outbox.add(Content::Held(Patch::join(&patches)));
+        EditBody::Snapshot(content) => end_with_snapshot(outbox, content_type, Content::Held(content)),
+        EditBody::Patch(patch) => end_with(outbox, &patch.label(), Content::Held(patch.content.clone())),
+        EditBody::Patches { count, joined } => {
+            outbox.write(&[format!("Patches: {count}\r\n\r\n").as_bytes()]);
+            outbox.add(Content::Held(joined));
             outbox.write(&[b"\r\n"]);
         }
     }

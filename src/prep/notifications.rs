@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use super::multipart::Multipart;
 use crate::documents::{Document, Edit, Entry, PATCHES_TYPE, Patch};
 use crate::http::live::{Append, Content, Flow, Formatter, Outbox, ResponseWatch, StreamEvent};
-use crate::http::{Problem, caching, headers};
+use crate::http::{Problem, caching, headers, offload};
 use crate::protocol::{Kind, Position, Timestamp, View};
 use crate::store::Reader;
 
@@ -92,7 +92,8 @@ impl Notifications {
             .into_bytes();
         let mut body = None;
         if self.wants_delta {
-            outbox.acquire_permit(append.range.end - append.range.start).await?;
+            let len = append.range.end - append.range.start;
+            outbox.acquire_permit(len).await?;
             let (label, content) = match document.edit_of(&entry).await? {
                 Edit::Snapshot(content) => {
                     (format!("Content-Type: {}\r\n", document.form.content_type).into_bytes(), content)
@@ -102,7 +103,10 @@ impl Notifications {
                 }
                 Edit::Patches(patches) => {
                     let label = format!("Content-Type: {PATCHES_TYPE}\r\nPatches: {}\r\n", patches.len());
-                    (label.into_bytes(), Patch::join(&patches))
+                    (
+                        label.into_bytes(),
+                        offload(&outbox.live.store, len as usize, move || Patch::join(&patches)).await?,
+                    )
                 }
             };
             fields.extend(label);

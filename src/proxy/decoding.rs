@@ -33,7 +33,12 @@ pub fn plain(response: reqwest::Response) -> Option<Chunks> {
         ($decoder:ident) => {{
             let mut decoder = $decoder::new(StreamReader::new(sent));
             decoder.multiple_members(true);
-            Some(ReaderStream::with_capacity(decoder, PIECE_BYTES).boxed())
+            // A small input can expand to hundreds of megabytes without ever waiting for the network.
+            let yielding = async |piece| {
+                tokio::task::yield_now().await;
+                piece
+            };
+            Some(ReaderStream::with_capacity(decoder, PIECE_BYTES).then(yielding).boxed())
         }};
     }
     match codings.as_str() {

@@ -10,7 +10,7 @@ use futures_util::stream::{self, BoxStream};
 
 use super::appends::Append;
 use super::shared::LiveReads;
-use crate::http::response::{LargeReadPermit, Page, Problem, SMALL_BYTES, frame, read_whole};
+use crate::http::response::{LargeReadPermit, Page, Problem, SMALL_BYTES, YIELD_BYTES, frame, read_whole};
 use crate::protocol::Position;
 use crate::store::{Error, Reader};
 
@@ -31,9 +31,17 @@ impl Content {
         }
     }
 
+    /// Large content comes in slices with a yield between them, since a caller may search or encode each one.
     pub fn into_pieces(self) -> Pieces {
         match self {
-            Self::Held(bytes) => stream::iter([Ok(bytes)]).boxed(),
+            Self::Held(bytes) if bytes.len() as u64 <= YIELD_BYTES => stream::iter([Ok(bytes)]).boxed(),
+            Self::Held(bytes) => Box::pin(stream::unfold(bytes, async |mut rest| {
+                if rest.is_empty() {
+                    return None;
+                }
+                tokio::task::yield_now().await;
+                Some((Ok(rest.split_to(rest.len().min(YIELD_BYTES as usize))), rest))
+            })),
             Self::Streamed(_, pieces) => pieces,
         }
     }

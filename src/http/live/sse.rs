@@ -23,6 +23,7 @@ use super::sse_event::{self, Control, Encoding, Event};
 use super::timer::Timer;
 use crate::http::headers;
 use crate::http::metrics::GaugeGuard;
+use crate::http::offload::offload;
 use crate::http::response::{self, Extension, LargeReadPermit, Problem, SMALL_BYTES};
 use crate::protocol::{Position, View, cursor, json};
 use crate::store::{Error, Reader};
@@ -258,6 +259,8 @@ impl Session {
                 data = data.slice(1..);
             }
         }
-        Ok(Event::new(start, scanned, self.encoding.data_event(&data), self.control(next, scanned, view)))
+        let (encoding, control) = (self.encoding, self.control(next, scanned, view));
+        offload(&self.live.store, data.len(), move || Event::new(start, scanned, encoding.data_event(&data), control))
+            .await
     }
 }

@@ -21,6 +21,7 @@ use crate::http::app::{App, Settings};
 use crate::http::headers;
 use crate::http::live::PendingResponse;
 use crate::http::metrics::GaugeGuard;
+use crate::http::offload::offload;
 use crate::http::response::Problem;
 use crate::protocol::Name;
 
@@ -29,6 +30,8 @@ const TIMEOUTS_PER_BODY: u32 = 10;
 /// How long the rest of a refused body is taken in.
 const LINGER: Duration = Duration::from_secs(2);
 const SMALL_BODY_BYTES: usize = 64 << 10;
+/// A body is collected in blocks of this size.
+const BLOCK_BYTES: usize = 1 << 20;
 const DECOMPRESSED_PIECE_BYTES: u64 = 256 << 10;
 
 #[derive(Clone, Copy)]
@@ -76,7 +79,7 @@ impl RequestBody {
         let mut budget = Budget::new(app);
         self.check_len(app)?;
         self.awaits_continue = false;
-        let mut body = receive(&mut self.body, &mut budget, app.settings.body_timeout).await?;
+        let mut body = receive(app, &mut self.body, &mut budget).await?;
         if let Some(coding) = coding.filter(|_| !body.is_empty()) {
             (body, budget) = Box::pin(app.store.cores.run(move || decompress(coding, &body, budget))).await??;
         }
@@ -190,26 +193,71 @@ impl Budget {
     }
 }
 
-async fn receive(body: &mut Body, budget: &mut Budget, pause: Duration) -> Result<Bytes, Problem> {
-    let started = Instant::now();
-    let (mut only_piece, mut joined) = (Bytes::new(), Vec::new());
+async fn receive(app: &App, body: &mut Body, budget: &mut Budget) -> Result<Bytes, Problem> {
+    let (started, pause) = (Instant::now(), app.settings.body_timeout);
+    let mut received = Received::default();
     while !body.is_end_stream() {
-        let received = only_piece.len() + joined.len();
-        let pause_ends = if received == 0 { started } else { Instant::now() } + pause;
+        let pause_ends = if received.len == 0 { started } else { Instant::now() } + pause;
         let total_ends = started + TIMEOUTS_PER_BODY * pause;
         let Some(frame) = timeout_at(pause_ends.min(total_ends), body.frame()).await.map_err(|_| too_slow())? else {
             break;
         };
         let Ok(piece) = frame.map_err(broken)?.into_data() else { continue };
-        budget.take(received, piece.len())?;
-        if received == 0 {
-            only_piece = piece;
+        budget.take(received.len, piece.len())?;
+        received.push(piece);
+    }
+    // A body of one block needs no joining, however long it is.
+    let copied = if received.full_blocks.is_empty() { 0 } else { received.len };
+    Ok(offload(&app.store, copied, || received.join()).await?)
+}
+
+/// The part of a body that has arrived.
+///
+/// One growing buffer would copy all that it holds whenever it doubles, on the network thread. Keeping the pieces as
+/// they come would pin a whole buffer of the connection for each, however small it is. So pieces are copied into
+/// blocks of a fixed size, which are joined once at the end.
+#[derive(Default)]
+struct Received {
+    /// Most bodies arrive in one piece, which is kept here without a copy.
+    only_piece: Bytes,
+    full_blocks: Vec<Vec<u8>>,
+    last_block: Vec<u8>,
+    len: usize,
+}
+
+impl Received {
+    fn push(&mut self, piece: Bytes) {
+        let is_first = self.len == 0;
+        self.len += piece.len();
+        if is_first {
+            self.only_piece = piece;
         } else {
-            joined.extend_from_slice(&std::mem::take(&mut only_piece));
-            joined.extend_from_slice(&piece);
+            let first = std::mem::take(&mut self.only_piece);
+            self.copy_in(&first);
+            self.copy_in(&piece);
         }
     }
-    Ok(if joined.is_empty() { only_piece } else { joined.into() })
+
+    fn copy_in(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            if self.last_block.len() == BLOCK_BYTES {
+                self.full_blocks.push(std::mem::replace(&mut self.last_block, Vec::with_capacity(BLOCK_BYTES)));
+            }
+            let (fits, rest) = bytes.split_at(bytes.len().min(BLOCK_BYTES - self.last_block.len()));
+            self.last_block.extend_from_slice(fits);
+            bytes = rest;
+        }
+    }
+
+    fn join(self) -> Bytes {
+        if self.full_blocks.is_empty() {
+            return if self.last_block.is_empty() { self.only_piece } else { self.last_block.into() };
+        }
+        let mut whole = Vec::with_capacity(self.len);
+        // Each block is freed once it is copied, so that the body is never held twice.
+        self.full_blocks.into_iter().chain([self.last_block]).for_each(|block| whole.extend_from_slice(&block));
+        whole.into()
+    }
 }
 
 fn coding(headers: &HeaderMap) -> Result<Option<Coding>, Problem> {
@@ -270,4 +318,24 @@ fn cut_off(error: axum::Error) -> Problem {
 
 fn broken(error: axum::Error) -> Problem {
     Problem::bad_request("INVALID_BODY", format!("the body broke off, and nothing was stored: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_is_joined_whole_and_never_grows_a_block_past_its_size() {
+        let bytes = Bytes::from_iter((0..6 * BLOCK_BYTES).map(|index| (index % 251) as u8));
+        for seed in 0..100 {
+            let (mut rng, mut received) = (fastrand::Rng::with_seed(seed), Received::default());
+            for _ in 0..rng.u8(..6) {
+                let len = rng.choice([0, 1, 5000, BLOCK_BYTES - 1, BLOCK_BYTES, BLOCK_BYTES + 1]).unwrap();
+                received.push(bytes.slice(received.len..received.len + len));
+                assert!(received.last_block.len() <= BLOCK_BYTES, "seed {seed}");
+            }
+            let sent = bytes.slice(..received.len);
+            assert!(received.join() == sent, "seed {seed}");
+        }
+    }
 }
