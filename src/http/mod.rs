@@ -48,7 +48,7 @@ use axum::routing::{any, get};
 use bytesize::ByteSize;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tower_service::Service;
+use tower::Service;
 use tracing::Level;
 
 pub use self::app::{App, Settings};
