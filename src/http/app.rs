@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cors::Origins;
 use super::forwarding::Forwarding;
 use super::live::{LiveReads, PendingResponses};
 use super::metrics::Metrics;
+use super::origins::Origins;
 use super::response::{Encoders, LargeReads};
 use crate::access::{Credentials, RateLimit};
 use crate::protocol::TtlMode;

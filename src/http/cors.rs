@@ -1,12 +1,26 @@
-//! Which web pages may use the server.
+//! Cross-origin resource sharing (CORS): which web pages may use the server.
+//!
+//! tower-http's layer admits origins and answers preflights. Only a request with an `Origin` header or the method
+//! OPTIONS passes through it, since the layer builds a map of headers for every request that it sees. What the layer
+//! cannot do is done by hand here, with the reason beside it.
 
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
 use axum::extract::Request;
-use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use tower::{Layer, Service};
+use tower_http::cors::{AllowOrigin, CorsLayer, Vary};
 
 use super::headers::{self, METHODS};
+use super::origins::Origins;
+use super::request::RequestBody;
 use super::response::Problem;
 
+/// How long a browser may remember the answer to a preflight.
+const PREFLIGHT_LIFETIME: Duration = Duration::from_secs(7200);
 const ALLOWED_HEADERS: &str = "authorization, content-type, content-encoding, if-match, if-none-match, last-event-id, \
     stream-closed, stream-seq, stream-ttl, stream-expires-at, stream-forked-from, stream-fork-offset, \
     stream-fork-sub-offset, stream-retention-seconds, stream-retention-bytes, stream-trim-before, \
@@ -17,89 +31,111 @@ const EXPOSED_HEADERS: &str = "stream-next-offset, stream-up-to-date, stream-clo
     producer-received-seq, etag, location, retry-after, content-encoding, www-authenticate, \
     upstream-content-type, upstream-status, upstream-outcome";
 
-pub enum Origins {
-    Any,
-    /// Pages that this machine serves, on any port.
-    Local,
-    Listed(Vec<String>),
-}
-
-/// What the policy means for one request.
-pub struct Verdict {
-    allowed: Option<HeaderValue>,
-    varies: bool,
-}
-
-impl Origins {
-    pub(super) fn judge(&self, request: &Request) -> Verdict {
-        let origin = request.headers().get(header::ORIGIN);
-        // A cache may hand the answer to a request without an origin on to a page.
-        let is_cacheable = request.method() == Method::GET;
-        let allowed = match self {
-            Self::Any => (is_cacheable || origin.is_some()).then_some(HeaderValue::from_static("*")),
-            Self::Local => origin.filter(|origin| is_local(origin)).cloned(),
-            Self::Listed(listed) => origin.filter(|origin| listed.iter().any(|allowed| allowed == *origin)).cloned(),
-        };
-        Verdict { allowed, varies: !matches!(self, Self::Any) && (is_cacheable || origin.is_some()) }
-    }
-}
-
-fn is_local(origin: &HeaderValue) -> bool {
-    let Ok(origin) = Uri::try_from(origin.as_bytes()) else { return false };
-    let is_local = |host: &str| matches!(host, "localhost" | "127.0.0.1" | "[::1]") || host.ends_with(".localhost");
-    origin.scheme().is_some() && origin.host().is_some_and(is_local)
-}
-
-/// As the console's is. Browsers say so in `Sec-Fetch-Site` too, but not over plain HTTP.
+/// Whether a page came from this server, as the console does. Browsers say so in `Sec-Fetch-Site` too, but not over
+/// plain HTTP.
 fn is_own(origin: &HeaderValue, request: &Request) -> bool {
     let authority = origin.to_str().ok().and_then(|origin| origin.split_once("://")).map(|(_, authority)| authority);
     authority.zip(request.headers().get(header::HOST)).is_some_and(|(authority, host)| host == authority)
 }
 
-impl Verdict {
-    /// The response, if the request is to go no further.
-    pub fn answer(&self, request: &Request) -> Option<Response> {
-        let sent = request.headers();
-        match *request.method() {
-            Method::OPTIONS => Some(preflight(sent)),
-            // Browsers send a plain-text POST without asking first, and would only hide its answer.
-            Method::POST
-                if self.allowed.is_none()
-                    && sent.get(header::ORIGIN).is_some_and(|origin| !is_own(origin, request))
-                    && sent.get(headers::FETCH_SITE).is_none_or(|site| site != "same-origin") =>
-            {
-                let message = "pages of this origin may not use the server; admit it with --cors-origin";
-                Some(Problem::bad_request("ORIGIN_NOT_ALLOWED", message).into_response())
+pub struct Cors {
+    origins: Origins,
+    /// The router, inside tower-http's layer.
+    layered: tower_http::cors::Cors<Router>,
+}
+
+impl Cors {
+    pub fn new(origins: &Origins, router: Router) -> Self {
+        let policy = origins.clone();
+        let allowed = AllowOrigin::predicate(move |origin, _| policy.allow(origin));
+        let layer = CorsLayer::new().allow_origin(allowed).max_age(PREFLIGHT_LIFETIME).vary(Vary::list([]));
+        Self { origins: origins.clone(), layered: layer.layer(router) }
+    }
+
+    /// Whether a request must be routed through [`Cors::route`].
+    pub fn applies_to(request: &Request) -> bool {
+        request.headers().contains_key(header::ORIGIN) || request.method() == Method::OPTIONS
+    }
+
+    /// Passes a request through the layer to the router. The layer answers OPTIONS itself.
+    pub fn route(&self, mut request: Request) -> impl Future<Output = Response> + use<> {
+        let preflight = (request.method() == Method::OPTIONS).then(|| preflight_headers(request.headers()));
+        if preflight.is_some() {
+            // The layer would drop a body unread, which resets the connection.
+            let (head, body) = RequestBody::of(request);
+            body.discard();
+            request = Request::from_parts(head, Body::empty());
+        }
+        let routed = self.layered.clone().call(request);
+        async move {
+            let Ok(response) = routed.await;
+            match preflight {
+                // The layer's own status is 200.
+                Some(headers) => (StatusCode::NO_CONTENT, headers, response).into_response(),
+                None => response,
             }
-            _ => None,
         }
     }
 
-    pub fn add_to(self, headers: &mut HeaderMap) {
-        if self.varies {
-            headers::add_to_list(headers, header::VARY, HeaderValue::from_static("origin"));
-        }
-        if let Some(origin) = self.allowed {
-            headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
-            headers::add_to_list(
-                headers,
-                header::ACCESS_CONTROL_EXPOSE_HEADERS,
-                const { HeaderValue::from_static(EXPOSED_HEADERS) },
-            );
-        }
+    /// Browsers send a plain-text POST without a preflight. The layer would let it append, and only hide the response
+    /// from the page, so such a request is refused here.
+    pub fn refusal(&self, request: &Request) -> Option<Problem> {
+        let sent = request.headers();
+        let is_foreign = |origin| !self.origins.allow(origin) && !is_own(origin, request);
+        let is_refused = request.method() == Method::POST
+            && sent.get(header::ORIGIN).is_some_and(is_foreign)
+            && sent.get(headers::FETCH_SITE).is_none_or(|site| site != "same-origin");
+        let message = "pages of this origin may not use the server; admit it with --cors-origin";
+        is_refused.then(|| Problem::bad_request("ORIGIN_NOT_ALLOWED", message))
+    }
+
+    /// The response to a request that is refused before it is routed, which an admitted page may read too. It cannot
+    /// go through the layer, because that approves every OPTIONS request.
+    pub fn refuse(&self, request: &Request, problem: Problem) -> Response {
+        let admitted = request.headers().get(header::ORIGIN).filter(|origin| self.origins.allow(origin));
+        (admitted.map(|origin| [(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone())]), problem).into_response()
+    }
+
+    /// The headers to add to the response, if a page may see that. A GET needs them even without an `Origin`, and so
+    /// without the layer, since a cache may hand its response on to a page.
+    pub fn page_headers(&self, request: &Request) -> Option<PageHeaders> {
+        let may_reach_a_page = request.method() == Method::GET || request.headers().contains_key(header::ORIGIN);
+        may_reach_a_page.then_some(PageHeaders { allows_any_origin: matches!(self.origins, Origins::Any) })
     }
 }
 
-fn preflight(sent: &HeaderMap) -> Response {
+/// The headers of an answer to OPTIONS that the layer cannot write. It sends no `Allow`, and it spells a list of methods
+/// without the spaces that `Allow` has. It allows either a fixed list of headers or those asked for, but not both.
+fn preflight_headers(sent: &HeaderMap) -> HeaderMap {
     // Pages add headers of their own, such as for tracing, and the server ignores those.
     let asked = headers::list(sent, &header::ACCESS_CONTROL_REQUEST_HEADERS);
     let further = asked.filter(|name| !ALLOWED_HEADERS.split(", ").any(|known| known.eq_ignore_ascii_case(name)));
     let allowed: Vec<&str> = [ALLOWED_HEADERS].into_iter().chain(further).collect();
-    let headers = [
+    HeaderMap::from_iter([
         (header::ALLOW, METHODS),
         (header::ACCESS_CONTROL_ALLOW_METHODS, METHODS),
         (header::ACCESS_CONTROL_ALLOW_HEADERS, headers::value(allowed.join(", "))),
-        (header::ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("7200")),
-    ];
-    (StatusCode::NO_CONTENT, headers).into_response()
+    ])
+}
+
+/// The CORS headers of every response that a web page may see, whether or not it came through the layer.
+pub struct PageHeaders {
+    allows_any_origin: bool,
+}
+
+impl PageHeaders {
+    pub fn add_to(self, sent: &mut HeaderMap) {
+        if self.allows_any_origin {
+            // With a wildcard, one cached copy serves every page.
+            sent.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+        } else {
+            // The layer would add a second `Vary` line, and some caches see only one.
+            headers::add_to_list(sent, header::VARY, HeaderValue::from_static("origin"));
+        }
+        if sent.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN) {
+            // The layer would replace the names that an overlay has exposed.
+            let exposed = const { HeaderValue::from_static(EXPOSED_HEADERS) };
+            headers::add_to_list(sent, header::ACCESS_CONTROL_EXPOSE_HEADERS, exposed);
+        }
+    }
 }

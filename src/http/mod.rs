@@ -10,9 +10,10 @@
 //! | part | job |
 //! | --- | --- |
 //! | `handlers/` | Has a file for each method. A handler parses a request, calls the store and builds the response. |
+//! | `cors` | Applies the policy for web pages of other origins, with tower-http's layer. |
 //! | `request/` | Reads a request: the stream's name, the query, the headers, the body and the caller's rights. |
 //! | `app` | Holds the settings and the state that handlers share. |
-//! | `cors`, `forwarding` | Decide which web pages may call the server, and what to believe from reverse proxies. |
+//! | `origins`, `forwarding` | Say which origins are admitted, and what to believe from reverse proxies. |
 //! | `live/` | Has the responses that wait for new data: long-polls, server-sent events and followers. |
 //! | `response/` | Builds responses: pages of a stream, cache headers, compression and errors. |
 //! | `headers`, `paths`, `metrics`, `offload` | Hold the names and small helpers that all the parts use. |
@@ -33,6 +34,7 @@ pub mod headers;
 pub mod live;
 mod metrics;
 mod offload;
+mod origins;
 mod paths;
 pub mod request;
 pub mod response;
@@ -52,12 +54,13 @@ use tower::Service;
 use tracing::Level;
 
 pub use self::app::{App, Settings};
-pub use self::cors::Origins;
+use self::cors::Cors;
 pub use self::forwarding::{Forwarding, Peer};
 pub use self::handlers::{Exchange, Overlay};
 use self::handlers::{Streams, health};
 pub use self::metrics::{GaugeGuard, Operation};
 pub use self::offload::offload;
+pub use self::origins::Origins;
 use self::paths::HEALTH_PATHS;
 pub use self::paths::{CONSOLE_PATH, LISTING_PATH, PROXY_PATH};
 pub use self::request::{Caller, RequestBody, parse, query, target};
@@ -71,9 +74,10 @@ pub struct Features {
     pub overlays: Vec<Arc<dyn Overlay>>,
 }
 
+/// The whole HTTP interface of a server: the router, and the layers around it.
 pub struct Api {
     app: Arc<App>,
-    streams: Arc<Streams>,
+    cors: Cors,
     router: Router,
 }
 
@@ -89,11 +93,11 @@ impl Api {
             .route(readiness, get(health::readiness))
             .route(metrics, get(health::metrics))
             .method_not_allowed_fallback(health::wrong_method)
-            .route(&stream_paths, any(handlers::handle).with_state(streams.clone()))
+            .route(&stream_paths, any(handlers::handle).with_state(streams))
             .fallback(unknown_path)
             .with_state(app.clone())
             .merge(routes);
-        Self { app, streams, router }
+        Self { cors: Cors::new(&app.settings.origins, router.clone()), app, router }
     }
 
     /// Counts as an open connection for as long as it is held.
@@ -101,30 +105,27 @@ impl Api {
         GaugeGuard::new(&self.app.metrics.connections, 1)
     }
 
-    pub fn respond(&self, mut request: Request, peer: Peer) -> impl Future<Output = Response> + use<> {
+    /// Answers one request. The outermost layers, which count it and add the shared headers, are plain code and not
+    /// axum middleware, because each such middleware costs every request several allocations.
+    pub fn respond(&self, request: Request, peer: Peer) -> impl Future<Output = Response> + use<> {
         let (app, started) = (self.app.clone(), Instant::now());
         let operation = Operation::of(&request, &app.settings.root);
         // The query is left out, since it may hold a token.
         let logged =
             tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method(), request.uri().path()));
-        let verdict = app.settings.origins.judge(&request);
         let must_close = peer.is_over_limit && request.version() < Version::HTTP_2;
-        let routed = match self.refusal(&request, peer).map(Problem::into_response).or_else(|| verdict.answer(&request))
-        {
-            Some(answer) => {
-                RequestBody::of(request).1.discard();
-                std::future::ready(answer).boxed()
-            }
-            None => {
-                request.extensions_mut().insert(peer);
-                self.route(request, operation)
-            }
-        };
-        routed.map(move |mut response| {
+        let page_headers = self.cors.page_headers(&request);
+        self.route(request, peer).map(move |mut response| {
             let headers = response.headers_mut();
+            if matches!(operation, Operation::Append) {
+                // The router puts this header even on a 204, where HTTP forbids it. hyper adds it where it belongs.
+                headers.remove(header::CONTENT_LENGTH);
+            }
             headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
             headers.insert(headers::RESOURCE_POLICY, HeaderValue::from_static("cross-origin"));
-            verdict.add_to(headers);
+            if let Some(page_headers) = page_headers {
+                page_headers.add_to(headers);
+            }
             if must_close {
                 headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
             }
@@ -137,10 +138,16 @@ impl Api {
         })
     }
 
-    /// Most requests are appends, and they are spared the router's allocations.
-    fn route(&self, request: Request, operation: Operation) -> BoxFuture<'static, Response> {
-        if matches!(operation, Operation::Append) {
-            return handlers::handle(State(self.streams.clone()), request).boxed();
+    /// Checks the limits and the CORS policy, and hands the request to the router if it passes them.
+    fn route(&self, mut request: Request, peer: Peer) -> BoxFuture<'static, Response> {
+        if let Some(problem) = self.refusal(&request, peer).or_else(|| self.cors.refusal(&request)) {
+            let response = self.cors.refuse(&request, problem);
+            RequestBody::of(request).1.discard();
+            return std::future::ready(response).boxed();
+        }
+        request.extensions_mut().insert(peer);
+        if Cors::applies_to(&request) {
+            return self.cors.route(request).boxed();
         }
         self.router.clone().call(request).map(IntoResponse::into_response).boxed()
     }

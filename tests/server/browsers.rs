@@ -86,3 +86,21 @@ async fn a_preflight_allows_the_headers_that_a_page_adds() {
     let allowed: Vec<&str> = preflight.header("access-control-allow-headers").unwrap().split(", ").collect();
     assert!(allowed.contains(&"traceparent") && allowed.contains(&"stream-seq"));
 }
+
+#[tokio::test]
+async fn a_page_can_read_a_refusal_that_comes_before_the_router() {
+    let server = Server::start(&[]);
+    for method in ["GET", "POST", "OPTIONS"] {
+        let call = server.call(method, "s").header("host", "rebound.example.com").header("origin", LOCAL);
+        let reply = call.await.is(400);
+        assert_eq!(reply.header("access-control-allow-origin"), Some(LOCAL), "{method}");
+        assert_eq!(reply.header("access-control-allow-methods"), None, "{method}");
+    }
+}
+
+#[tokio::test]
+async fn a_read_without_an_origin_may_be_cached_for_any_page() {
+    let server = Server::start(&["--allow-anonymous"]);
+    assert_eq!(server.put("s", TEXT).await.is(201).header("access-control-allow-origin"), None);
+    assert_eq!(server.get("s").await.is(200).header("access-control-allow-origin"), Some("*"));
+}

@@ -143,3 +143,11 @@ async fn forwarded_headers_count_only_from_trusted_proxies() {
     let public = [&trusting[..], &["--public-url", "https://cdn.example.com/base/"]].concat();
     assert_eq!(location(&public, &usual).await, "https://cdn.example.com/base/v1/stream/s");
 }
+
+#[tokio::test]
+async fn the_204_of_an_append_has_no_content_length_in_http2() {
+    let mut server = Server::start(&[]);
+    server.client = http2_client();
+    server.create("s", TEXT).await;
+    assert_eq!(server.post("s", TEXT, "x").await.is(204).header("content-length"), None);
+}

@@ -1,4 +1,12 @@
 //! Compressing large pages as they are sent.
+//!
+//! tower-http's compression layer cannot do this job, for three reasons:
+//!
+//! - It chooses the coding after the handler has run. Each coding of a page has its own `ETag`, so the handler must
+//!   know the coding before it can answer `If-None-Match`.
+//! - It compresses on the network thread that polls the body, where one page would delay every other request. Here
+//!   each piece goes to a worker thread.
+//! - It ignores `Accept-Encoding: *`.
 
 use std::io::{self, Write};
 use std::pin::Pin;
