@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::spec::Spec;
 use super::state::{Link, State, Wake};
-use crate::protocol::{AppendRequest, ContentType, CreateRequest, Name, Offset, Start, StreamId, Timestamp};
+use crate::protocol::{AppendRequest, ContentType, CreateRequest, Name, Offset, Start, StreamId, Timestamp, json};
 use crate::store::{Error, Store};
 
 pub const PREFIX: &str = "__ds/subscriptions/";
@@ -82,8 +82,7 @@ impl Journal {
         let mut reader = store.open(&name).await?;
         let view = reader.view().live()?;
         let stored = reader.read_all(view.earliest..view.tail).await?;
-        let array = [b"[", stored.strip_suffix(b",").unwrap_or_default(), b"]"].concat();
-        let records: Vec<Entry> = serde_json::from_slice(&array).map_err(|_| UNREADABLE)?;
+        let records: Vec<Entry> = serde_json::from_slice(&json::to_array(&stored)).map_err(|_| UNREADABLE)?;
         let (mut origin, mut state, first_links) =
             (None, State::default(), records.first().map_or(0, |first| first.links.len()));
         for record in records {
