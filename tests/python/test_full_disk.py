@@ -2,7 +2,7 @@
 
 import errno
 import random
-import time
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -26,6 +26,15 @@ def small_disk(spawn, tmp_path):
     holder, _ = spawn(["unshare", "--map-root-user", "--mount", "sh", "-c", script], lambda log: "mounted" in log)
     within = ["nsenter", "--target", str(holder.pid), "--user", "--mount", "--preserve-credentials"]
     return within, mount, Path(f"/proc/{holder.pid}/root{mount}")
+
+
+def size_of(folder):
+    """The server may remove a file at any moment."""
+    total = 0
+    for file in folder.iterdir():
+        with suppress(FileNotFoundError):
+            total += file.stat().st_size
+    return total
 
 
 def append_until_refused(client, names):
@@ -54,22 +63,23 @@ def test_deleting_a_stream_frees_a_disk_that_streams_have_filled(serve, small_di
 
 
 def test_deleting_a_small_share_of_every_segment_lets_writes_resume(serve, small_disk):
-    within, mount, _ = small_disk
+    within, mount, outside = small_disk
     names = [f"s{number}" for number in range(12)]
     with client_for(serve("--data-dir", mount, "--cache-size", "32MiB", within=within).origin) as client:
         for name in names:
             client.put(name, headers=BINARY).raise_for_status()
-        # The first refusals pass by themselves, as the log shrinks. The disk is full once they last.
-        accepted, accepted_at = 0, time.monotonic()
+        accepted = 0
 
         def append(name):
             return client.post(name, headers=BINARY, content=piece(0)).status_code == 204
 
         def is_full():
-            nonlocal accepted, accepted_at
+            """The first refusals pass when a checkpoint empties the log. One that comes after that is final."""
+            nonlocal accepted
+            before, checkpointed = accepted, size_of(outside / "segments")
             while append(names[accepted % len(names)]):
-                accepted, accepted_at = accepted + 1, time.monotonic()
-            return time.monotonic() - accepted_at > 3
+                accepted += 1
+            return accepted == before and checkpointed >= accepted * len(piece(0))
 
         eventually(is_full)
         assert client.delete(names[0]).status_code == 204
@@ -77,7 +87,7 @@ def test_deleting_a_small_share_of_every_segment_lets_writes_resume(serve, small
             eventually(lambda: append(names[1]))
 
 
-def test_a_disk_that_others_have_filled_is_read_across_a_restart_and_written_once_there_is_room(serve, small_disk):
+def test_a_disk_that_others_have_filled_is_read_across_a_restart_and_written_once_there_is_space(serve, small_disk):
     within, mount, outside = small_disk
     server = serve("--data-dir", mount, within=within)
     with client_for(server.origin) as client:

@@ -11,8 +11,12 @@ async fn segments_hold(data: &DataDir, mebibytes: std::ops::Range<f64>) {
 async fn the_space_of_an_expired_stream_comes_back_unasked_even_after_a_restart() {
     let data = DataDir::new();
     let server = Server::on_disk(&data, &["--cache-size", "1"]);
-    server.put("s", BINARY).header("stream-ttl", "3").body(noise(1, MIB)).await.is(201);
+    server.put("s", BINARY).header("stream-ttl", "3").await.is(201);
+    // A live reader keeps the stream from expiring, however long the write and its checkpoint take.
+    let reader = server.tail("s", "now").await;
+    server.append("s", BINARY, noise(1, MIB)).await;
     segments_hold(&data, 1.0..1.1).await;
+    drop(reader);
     server.stop();
     let _server = Server::on_disk(&data, &[]);
     segments_hold(&data, 0.0..0.001).await;
