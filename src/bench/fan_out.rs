@@ -78,7 +78,7 @@ impl Run {
                             None
                         }
                         (_, Some(number)) => {
-                            return Err(check_failed(format!("a reader got append {number} out of turn")));
+                            return Err(check_failed(format!("a reader got append {number} out of order")));
                         }
                         (_, None) => None,
                     };

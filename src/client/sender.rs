@@ -79,8 +79,8 @@ impl Sender {
         let is_json = self.messages.is_some();
         if !is_json && let Some(first) = self.pending.front_mut() {
             // Only at the very start can these two bytes be UTF-16's byte-order mark, which a server refuses in text.
-            let is_mark = self.bytes > 0 && matches!(first.first(), Some(0xFF | 0xFE));
-            let rest = first.split_off(first.len().min(if is_mark { 1 } else { self.batch_bytes }));
+            let starts_like_bom = self.bytes > 0 && matches!(first.first(), Some(0xFF | 0xFE));
+            let rest = first.split_off(first.len().min(if starts_like_bom { 1 } else { self.batch_bytes }));
             if !rest.is_empty() {
                 self.pending.insert(1, rest);
             }

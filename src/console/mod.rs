@@ -1,7 +1,8 @@
-//! The console: a page at `/console` that uses the server as any other client does.
+//! The console: a web page at `/console` on which an operator lists, reads and changes streams.
 //!
-//! It holds no data, so it needs no token. Its files are served as they are written, from under the reserved `__ds`,
-//! where they hide no stream even if the stream root is `/`.
+//! This module only serves the page's files, which are compiled into the binary from `assets/` without a build step.
+//! The page then calls the same HTTP routes as any other client. The files hold no data, so fetching them needs no
+//! token. They are served under the reserved `/__ds/`, where they hide no stream even if the stream root is `/`.
 
 use std::sync::Arc;
 

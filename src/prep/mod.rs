@@ -1,7 +1,11 @@
-//! Per Resource Events: a GET that answers with the resource, and then with a notification for each change.
+//! Per Resource Events (PREP): a GET that is answered with the resource, and then with a notification for each change.
 //!
-//! `offer` reads what the client accepts. The response is a `multipart` body, whose `notifications` are read from the
-//! stream's own log, so that those which a client has missed are made in the same way as live ones.
+//! [`Prep`] is an overlay on the streams' own URLs. It claims a request whose `Accept-Events` header asks for PREP, and
+//! `offer` parses that header. The response stays open, and `multipart` frames it: the first part is what a plain GET
+//! would return, and the second holds the messages that `notifications` writes for appends, edits, closure and deletion.
+//!
+//! Notifications are never stored or queued. Each is made from the stream's own data, and its id is an offset. So a
+//! client that reconnects with `Last-Event-ID` gets those that it missed, from the same code that makes the live ones.
 
 mod multipart;
 mod notifications;

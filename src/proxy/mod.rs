@@ -1,10 +1,20 @@
-//! The proxy extension: makes a request for a client, and keeps the response as a stream that it can resume.
+//! The proxy extension: the server makes an HTTP request for a client, and stores the response as a stream. A client
+//! that loses its connection can then resume the response, such as a language model's, without repeating the request.
 //!
-//! `upstream` checks and sends the request. `pipe` then moves the body into a reserved stream, whoever is still
-//! listening, and closes it with an `outcome`. Reads are the base protocol's, behind a signed URL.
+//! # The path of a request
 //!
-//! The routes and the pipe talk through the stream alone: an abort is an attribute that the pipe sees, and a
-//! deletion ends it too.
+//! 1. A client posts to `/v1/proxy`, and names the other server, called the upstream, in a header. `upstream` checks
+//!    that URL against the operator's `allowlist` and sends the request.
+//! 2. When the response begins, `upstream` creates a hidden stream under `__ds/proxy/`. The client gets a `signed_url`,
+//!    with which it reads that stream as it would any other.
+//! 3. A task in `pipe` appends the body as it arrives, after `decoding` has undone any compression. It does so whether
+//!    or not anybody is reading, and closes the stream with an `outcome` that says how the response ended.
+//!
+//! # Invariants
+//!
+//! - The routes and the task communicate only through the stream, so they may run on different nodes of a cluster. An
+//!   abort sets an attribute of the stream that the task watches, and deleting the stream ends the task too.
+//! - Every stream is closed in the end. `orphans` closes those that a process was filling when it died.
 
 mod allowlist;
 mod decoding;

@@ -1,8 +1,8 @@
 //! Closing the streams that a process was filling when it died.
 //!
-//! Alone, a process knows that every other is dead. Where a store is shared, each appends to a stream of its own now and
-//! then, and one whose stream stops growing while the store is reachable counts as dead. Should it only have been paused,
-//! it finds its responses closed, and lets them go.
+//! With a local store, every open stream of an earlier process is an orphan. In a cluster, each process appends to a
+//! heartbeat stream at intervals, and counts as dead if that stops growing while the store is reachable. A process that
+//! was only paused then finds its streams closed, and drops its upstream requests.
 
 use std::collections::HashMap;
 use std::sync::Arc;

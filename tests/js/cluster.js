@@ -25,7 +25,7 @@ function run(command, flags) {
 }
 
 export async function startCluster(flags, folder) {
-  const [front, ...ports] = await freePorts(7);
+  const [nginxPort, ...ports] = await freePorts(7);
   const [clients, routes] = [ports.slice(0, 3), ports.slice(3)].map((ports) =>
     ports.map((port) => `nats://127.0.0.1:${port}`),
   );
@@ -46,7 +46,7 @@ export async function startCluster(flags, folder) {
       access_log off; client_max_body_size 0; ${paths.join(" ")}
       upstream nodes { ${nodes.map(({ port }) => `server 127.0.0.1:${port};`).join(" ")} keepalive 32; }
       server {
-        listen 127.0.0.1:${front};
+        listen 127.0.0.1:${nginxPort};
         location / {
           proxy_pass http://nodes; proxy_http_version 1.1; proxy_set_header Connection ""; proxy_set_header Host $http_host;
         }
@@ -54,7 +54,7 @@ export async function startCluster(flags, folder) {
     }`,
   );
   helpers.push(run("nginx", ["-e", "stderr", "-c", `${folder}/nginx.conf`]));
-  const origin = `http://127.0.0.1:${front}`;
+  const origin = `http://127.0.0.1:${nginxPort}`;
   const isReady = (base) =>
     fetch(`${base}/readyz`).then(
       ({ ok }) => ok,

@@ -104,9 +104,9 @@ async fn a_token_is_sent_and_its_absence_explained() {
 #[tokio::test]
 async fn any_bytes_come_back_as_they_went_whatever_the_servers_limit() {
     let server = Server::start(&["--max-append", "10KiB"]);
-    let marks = [b"text\r\n".as_slice(), &b"\xFF\xFE".repeat(20_000)].concat();
+    let boms = [b"text\r\n".as_slice(), &b"\xFF\xFE".repeat(20_000)].concat();
     for (name, flags, input) in
-        [("noise", "", noise(1, 500_000)), ("marks", " --type text/plain", marks), ("empty", "", vec![])]
+        [("noise", "", noise(1, 500_000)), ("boms", " --type text/plain", boms), ("empty", "", vec![])]
     {
         pipe(&server, &format!("append {name} --close{flags}"), &input).await.text();
         assert!(command(&server, &format!("read {name} --follow")).await.output == input, "{name}");

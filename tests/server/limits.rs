@@ -82,7 +82,7 @@ async fn a_connection_too_many_is_told_so() {
     }
     server.logs("--max-connections").await;
     drop(first);
-    eventually("there was room again", async || ask("/v1/stream/s").await.status == 404).await;
+    eventually("a connection was admitted again", async || ask("/v1/stream/s").await.status == 404).await;
 }
 
 #[tokio::test]

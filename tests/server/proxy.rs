@@ -176,7 +176,7 @@ async fn a_response_that_breaks_off_stalls_or_grows_too_large_is_closed_and_says
 }
 
 #[tokio::test]
-async fn a_response_that_the_store_has_no_room_for_fails_without_a_hole() {
+async fn a_response_that_the_store_has_no_space_for_fails_without_a_hole() {
     let server = start(&["--max-memory", "100KB"]);
     let (url, mut upstream) = begin(&server, SSE).await;
     upstream.chunk("fits").await;

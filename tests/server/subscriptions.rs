@@ -276,7 +276,7 @@ async fn its_state_does_not_grow_with_wakes_or_with_streams_that_have_gone() {
 }
 
 #[tokio::test]
-async fn more_pending_streams_than_a_wake_lists_all_get_their_turn() {
+async fn more_pending_streams_than_a_wake_lists_are_all_delivered() {
     let data = DataDir::new();
     let server = Server::on_disk(&data, &["--cache-size", "256KiB"]);
     let names = || stream::iter(0..1200).map(|number| format!("events/{number}"));

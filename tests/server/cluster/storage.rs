@@ -189,7 +189,7 @@ async fn at_the_accounts_limit_reads_go_on_and_keep_a_stream_alive() {
     limit("30MB");
     (0..3).for_each(|number| nats.kill(number));
     (0..3).for_each(|number| nats.revive(number));
-    eventually("there was room", async || node.post("read", TEXT, "b").await.status == 204).await;
+    eventually("there was space", async || node.post("read", TEXT, "b").await.status == 204).await;
 }
 
 #[tokio::test]

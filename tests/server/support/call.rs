@@ -17,8 +17,8 @@ impl Server {
     /// A target is a stream's name with any query, or else a path that starts with a slash.
     pub fn call(&self, method: &str, target: &str) -> Call {
         let root = if target.starts_with('/') { "" } else { "/v1/stream/" };
-        let takes_turn = || target != "/metrics" && self.calls.fetch_add(1, Relaxed) % 2 == 1;
-        let origin = self.twin.as_ref().filter(|_| takes_turn()).map_or(&self.origin, |(twin, _)| &twin.origin);
+        let goes_to_twin = || target != "/metrics" && self.calls.fetch_add(1, Relaxed) % 2 == 1;
+        let origin = self.twin.as_ref().filter(|_| goes_to_twin()).map_or(&self.origin, |(twin, _)| &twin.origin);
         Call(self.client.request(method.parse::<Method>().unwrap(), format!("{origin}{root}{target}")))
     }
 

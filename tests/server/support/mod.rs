@@ -38,7 +38,7 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 }
 
 /// A server on each store, and one on disk that keeps nothing in memory, so that it reads from segments.
-/// The cluster is two nodes that take turns, of which one keeps nothing in memory either.
+/// The cluster is two nodes that get alternate requests, of which one keeps nothing in memory either.
 pub fn each_store(flags: &[&str]) -> impl Iterator<Item = Server> {
     let tiny_cache = [flags, &["--cache-size", "1"]].concat();
     let stores = if std::env::var_os(nats::NATS_SERVER).is_some() { 4 } else { 3 };
@@ -54,7 +54,7 @@ pub fn client() -> reqwest::ClientBuilder {
     reqwest::Client::builder().no_proxy().timeout(PATIENCE)
 }
 
-/// Speaks HTTP/2 without TLS. Its windows are wide enough that one stalled response leaves room for others.
+/// Speaks HTTP/2 without TLS. Its windows are wide enough that one stalled response does not block the rest.
 pub fn http2_client() -> reqwest::Client {
     let client = client().http2_prior_knowledge();
     client.http2_initial_stream_window_size(1 << 20).http2_initial_connection_window_size(8 << 20).build().unwrap()
