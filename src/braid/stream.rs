@@ -218,7 +218,7 @@ fn join(patches: &[Patch], stream_type: &ContentType) -> Result<Bytes, Problem> 
         return Ok(patch.content.clone());
     }
     let stored = patches.iter().map(|patch| match stream_type.is_json() {
-        true => json::split(&patch.content, stream_type).map(|payload| Cow::Owned(payload.data.into())),
+        true => json::split(&patch.content, stream_type).map(|(messages, _)| Cow::Owned(messages)),
         false => Ok(Cow::Borrowed(&patch.content[..])),
     });
     let joined = stored.collect::<Result<Vec<Cow<[u8]>>, _>>()?.concat();

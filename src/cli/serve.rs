@@ -16,7 +16,7 @@ use super::{Outcome, values};
 use crate::access::{Rate, RateLimit};
 use crate::http::{Forwarding, Settings};
 use crate::protocol::TtlMode;
-use crate::server::{self, CertificateFiles, Config, Place, Timeouts};
+use crate::server::{self, CertificateFiles, Config, Timeouts};
 use crate::store::Limits;
 
 #[derive(Args)]
@@ -197,13 +197,13 @@ impl Flags {
             is_local_only: !may_be_exposed,
             max_header_bytes: bounds.max_header_size,
         };
-        let (place, memory) = match (storage.data_dir, cluster.resolve()?) {
-            (None, None) => (Place::Memory, storage.max_memory),
+        let (kept_in, memory) = match (storage.data_dir, cluster.resolve()?) {
+            (None, None) => (server::Storage::Memory, storage.max_memory),
             (Some(path), None) if path.is_empty() => return Err("--data-dir is empty; name a directory".into()),
-            (Some(path), None) => (Place::Disk(path.into()), storage.cache_size),
+            (Some(path), None) => (server::Storage::Disk(path.into()), storage.cache_size),
             // The container image sets the variable, and nothing can unset that.
             (path, Some(cluster)) if path.as_ref().is_none_or(|path| path.is_empty()) => {
-                (Place::Cluster(Box::new(cluster)), storage.cache_size)
+                (server::Storage::Cluster(Box::new(cluster)), storage.cache_size)
             }
             (_, Some(_)) => {
                 return Err("a node with --nats-url keeps nothing on its own disk; leave out --data-dir, or make DS_DATA_DIR empty".into());
@@ -216,7 +216,7 @@ impl Flags {
             tls: transport.tls_cert.zip(transport.tls_key).map(|(chain, key)| CertificateFiles { chain, key }),
             max_connections: bounds.max_connections,
             max_document: bounds.max_document,
-            place,
+            storage: kept_in,
             limits: Limits { memory, producers_per_stream: bounds.max_producers },
             timeouts: Timeouts { header: bounds.header_timeout, idle: bounds.idle_timeout, send: bounds.send_timeout },
             proxy: proxy.resolve(&http)?,

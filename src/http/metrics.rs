@@ -142,8 +142,8 @@ impl Metrics {
     }
 
     pub fn render(&self, usage: &Usage) -> Result<String, fmt::Error> {
-        let memory = [usage.memory_bytes, usage.memory_limit, usage.resident_streams].map(|figure| figure as u64);
-        let disk = [usage.disk.log, usage.disk.segments, usage.disk.index];
+        let memory = [usage.memory_bytes, usage.memory_limit, usage.cached_streams].map(|figure| figure as u64);
+        let disk = [usage.stored.log, usage.stored.segments, usage.stored.index];
         for (gauge, figure) in self.memory.iter().zip(memory).chain(self.disk.iter().zip(disk)) {
             gauge.set(figure.cast_signed());
         }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::producer::Verdict;
-use super::{Append, Attributes, Config, ContentType, Kind, Offset, Payload, Producer, Refusal, State, Timestamp};
+use super::{Append, Attributes, Config, ContentType, Kind, Moment, Offset, Payload, Producer, Refusal, State};
 
 #[derive(Clone, Debug, Default)]
 pub struct AppendRequest {
@@ -56,7 +56,7 @@ impl AppendRequest {
         payload: &Result<Payload, Refusal>,
         (config, state): (&Config, &State),
         max_producers: usize,
-        now: Timestamp,
+        moment: Moment,
     ) -> Result<(Appended, Option<Append>), Refusal> {
         let view = state.view.live()?;
         if state.kind() != self.kind {
@@ -74,7 +74,7 @@ impl AppendRequest {
             if let Verdict::Duplicate { highest_seq } = state.producers.judge(producer)? {
                 return Ok((Appended { producer: Some((producer.epoch, highest_seq)), ..answer }, None));
             }
-            displaced_producer = state.producers.displaced_by(producer, max_producers, now)?;
+            displaced_producer = state.producers.displaced_by(producer, max_producers, moment)?;
             answer.producer = Some((producer.epoch, producer.seq));
         }
         if let (Some(sent), Some(last)) = (&self.stream_seq, &state.stream_seq)
@@ -92,7 +92,7 @@ impl AppendRequest {
         answer.closed = self.close;
         answer.wrote = !payload.data.is_empty();
         let append = Append {
-            at: now.max(state.active_at),
+            at: state.active_at.advanced_to(moment.now),
             payload: payload.clone(),
             close: self.close,
             stream_seq: self.stream_seq.clone(),

@@ -1,13 +1,8 @@
 //! The changes that a store commits.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
-use super::{AppendEnd, Config, Payload, Position, Producer, Timestamp};
-
-/// What the server's own features note about a stream.
-pub type Attributes = BTreeMap<Box<str>, Box<str>>;
+use super::{AppendEnd, Attributes, Config, Payload, Position, Producer, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
@@ -34,7 +29,7 @@ pub struct Append {
     pub close: bool,
     pub stream_seq: Option<Box<[u8]>>,
     pub producer: Option<Producer>,
-    /// A producer that is forgotten to make room for this one.
+    /// A producer that is forgotten to make space for this one.
     pub displaced_producer: Option<Box<[u8]>>,
     /// These replace any that have the same keys.
     pub attributes: Attributes,

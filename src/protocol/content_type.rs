@@ -81,7 +81,7 @@ impl ContentType {
             return Err(Refusal::TextInUtf16);
         }
         let agrees = self == sent || (self.same_type(sent) && (self.is_json() || self.admits_charset(sent, body)));
-        if agrees { Ok(()) } else { Err(Refusal::ContentTypeMismatch { stream: self.clone(), sent: sent.clone() }) }
+        if agrees { Ok(()) } else { Err(Refusal::ContentTypeMismatch { stream: self.0.clone(), sent: sent.0.clone() }) }
     }
 
     /// The declared charset, squeezed to lower-case letters and digits, unless it is UTF-8 or part of it.

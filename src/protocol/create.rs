@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::fork::Fork;
 use super::{
-    Append, Attributes, Change, Claim, Config, ContentType, Expiry, ForkRequest, Kind, Life, Payload, Position,
+    Append, Attributes, Change, Claim, Config, ContentType, Expiry, ForkRequest, Kind, Life, Offset, Payload, Position,
     Refusal, Retention, Start, State, StreamId, Timestamp,
 };
 
@@ -50,7 +50,8 @@ impl CreateRequest {
             earliest = state.view.earliest;
             state.claims.admit(Claim::new(earliest..at))?;
             config.expiry = self.expiry.or(source.expiry);
-            config.fork = Some(Box::new(Fork::new(request.clone(), source, at, self.expiry.is_none())?));
+            let at = Offset { id: source.id, position: at };
+            config.fork = Some(Box::new(Fork::new(request.clone(), source.ancestors(), at, self.expiry.is_none())?));
         }
         let first = Append {
             at: now,

@@ -8,7 +8,7 @@ const INTERVAL_MILLIS: u64 = 20_000;
 /// An hour, in intervals.
 const MAX_STEP: u64 = 180;
 
-/// The largest cursor that a client may send. It leaves room to advance.
+/// The largest cursor that a client may send. It can still advance without overflow.
 pub const MAX: u64 = u64::MAX / 2;
 
 /// The number of the interval that holds `now`.
@@ -19,7 +19,7 @@ pub fn current(now: Timestamp) -> u64 {
 /// Brings a stream's live readers onto one cursor, so that a cache can collapse their requests.
 ///
 /// A cursor must advance with every answer, so readers who joined at different times would differ for good
-/// if their steps were random. Here those in front take the smallest step, and the others the largest.
+/// if their steps were random. Here the readers with the highest cursor take the smallest step, and the rest the largest.
 #[derive(Debug, Default)]
 pub struct Cursors {
     /// A round lasts until an answer reaches beyond this.

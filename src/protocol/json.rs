@@ -11,7 +11,7 @@ use serde::Deserializer;
 use serde::de::{SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{ContentType, Payload, Position, Refusal, varint};
+use super::{ContentType, Position, Refusal, varint};
 
 /// What goes before and after the bytes of [`array_contents`] to make an array.
 pub const BRACKETS: [&[u8]; 2] = [b"[", b"]"];
@@ -28,8 +28,9 @@ pub fn to_array(messages: &[u8]) -> Vec<u8> {
     [open, &messages[..contents.end as usize], close].concat()
 }
 
-/// Splits a body into messages: the elements of an array, or else the one value.
-pub fn split(body: &[u8], sent_as: &ContentType) -> Result<Payload, Refusal> {
+/// Splits a body into messages: the elements of an array, or else the one value. Returns them as they are stored,
+/// and the length of each but the last, as varints.
+pub fn split(body: &[u8], sent_as: &ContentType) -> Result<(Vec<u8>, Vec<u8>), Refusal> {
     let text = decode(body, sent_as)?;
     let mut messages = Messages { data: Vec::with_capacity(text.len() + 1), lengths: Vec::new(), last_start: 0 };
     let mut parser = serde_json::Deserializer::from_str(&text);
@@ -42,7 +43,7 @@ pub fn split(body: &[u8], sent_as: &ContentType) -> Result<Payload, Refusal> {
     parser.end().map_err(|error| {
         Refusal::InvalidJson(format!("{error}; to send several messages, such as JSON Lines, put them in one array"))
     })?;
-    Ok(Payload { data: messages.data.into(), leading_lengths: messages.lengths.into() })
+    Ok((messages.data, messages.lengths))
 }
 
 /// Turns a body into text. Editors and shells on Windows mark their encoding with a leading byte-order
@@ -110,9 +111,11 @@ mod tests {
     use serde_json::Value;
 
     use super::*;
+    use crate::protocol::Payload;
 
     fn messages(body: &[u8]) -> Option<Vec<String>> {
-        let payload = split(body, &ContentType::new("application/json").unwrap()).ok()?;
+        let (data, lengths) = split(body, &ContentType::new("application/json").unwrap()).ok()?;
+        let payload = Payload { data: data.into(), leading_lengths: lengths.into() };
         let text = |(message, _): (&[u8], bool)| str::from_utf8(message).unwrap().strip_suffix(',').unwrap().into();
         Some(payload.messages().map(text).collect())
     }
@@ -174,7 +177,7 @@ mod tests {
     fn stored_messages_become_the_array_that_was_sent() {
         for array in ["[]", "[1]", r#"[",",[2,3],{}]"#] {
             let payload = split(array.as_bytes(), &ContentType::new("application/json").unwrap()).unwrap();
-            assert_eq!(to_array(&payload.data), array.as_bytes());
+            assert_eq!(to_array(&payload.0), array.as_bytes());
         }
     }
 

@@ -1,6 +1,9 @@
 //! What a stream's bytes stand for. It is fixed at creation, in an attribute.
 
-use super::Attributes;
+use std::collections::BTreeMap;
+
+/// What the server's own features note about a stream.
+pub type Attributes = BTreeMap<Box<str>, Box<str>>;
 
 const KEY: &str = "kind";
 

@@ -4,6 +4,12 @@
 //! [`Refusal`] or a [`Change`] comes out. A change holds the data together with all of its effects, and
 //! applying it cannot fail, so a store that commits changes in order and replays them after a crash
 //! arrives at the same state.
+//!
+//! `create` and `append` decide the two large requests, and `state` applies a `change`. Everything else is one of the
+//! values that those work with, such as an `offset`, a `producer` or a `fork`.
+//!
+//! Configs, states and changes are stored as they are declared, so the order of their fields and variants is part of
+//! the stored formats.
 
 mod append;
 mod change;
@@ -21,23 +27,28 @@ mod payload;
 mod producer;
 mod refusal;
 mod retention;
+mod start;
 mod state;
+pub mod table;
 mod time;
 pub mod varint;
+mod view;
 
 pub use append::{AppendRequest, Appended};
-pub use change::{Append, Attributes, Change};
+pub use change::{Append, Change};
 pub use config::Config;
 pub use content_type::ContentType;
 pub use create::CreateRequest;
 pub use expiry::{Expiry, TtlMode};
-pub use fork::{Claim, ForkRequest};
-pub use kind::Kind;
+pub use fork::{Claim, Claims, ForkRequest};
+pub use kind::{Attributes, Kind};
 pub use name::Name;
-pub use offset::{Offset, Position, Start, StreamId};
+pub use offset::{Offset, Position, StreamId};
 pub use payload::Payload;
-pub use producer::{Producer, Progress};
+pub use producer::{Producer, Producers, Progress};
 pub use refusal::Refusal;
 pub use retention::{AppendEnd, Retention};
-pub use state::{Life, State, View};
-pub use time::Timestamp;
+pub use start::Start;
+pub use state::{State, Tables};
+pub use time::{Moment, Timestamp};
+pub use view::{Life, View};

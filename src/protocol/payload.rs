@@ -8,7 +8,7 @@ use super::{ContentType, Refusal, json, varint};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Payload {
     pub data: Bytes,
-    /// The length of each message but the last, as varints. A lone message so allocates nothing.
+    /// The length of each message but the last, as varints. A lone message therefore allocates nothing.
     pub leading_lengths: Bytes,
 }
 
@@ -16,7 +16,8 @@ impl Payload {
     /// A JSON body becomes its messages. Any other body is one message.
     pub fn new(body: Bytes, sent_as: &ContentType) -> Result<Self, Refusal> {
         if sent_as.is_json() && !body.is_empty() {
-            json::split(&body, sent_as)
+            let (data, leading_lengths) = json::split(&body, sent_as)?;
+            Ok(Self { data: data.into(), leading_lengths: leading_lengths.into() })
         } else {
             Ok(Self { data: body, leading_lengths: Bytes::new() })
         }

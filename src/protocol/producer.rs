@@ -1,16 +1,16 @@
 //! Idempotent producers: fencing by epoch, and exactly-once by sequence number.
 
 use std::cmp::Ordering;
-use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Refusal, Timestamp};
+use super::table::Table;
+use super::{Moment, Refusal, Timestamp};
 
-/// How long a producer must have been silent before a new one may take its place in a full stream.
+/// How long a producer must have been silent before a new one may replace it in a full stream.
 const FORGETTABLE_AFTER_SECONDS: u64 = 7 * 24 * 3600;
 
-/// Who sent an append, and its place in that sender's sequence.
+/// Who sent an append, and its number in that sender's sequence.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Producer {
     pub id: Box<[u8]>,
@@ -18,6 +18,7 @@ pub struct Producer {
     pub seq: u64,
 }
 
+/// How far a producer has come: its last accepted append, and when that was.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Progress {
     epoch: u64,
@@ -33,7 +34,7 @@ pub enum Verdict {
 
 /// The last accepted append of each of a stream's producers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Producers(pub BTreeMap<Box<[u8]>, Progress>);
+pub struct Producers(pub Table<Box<[u8]>, Progress>);
 
 impl Producers {
     pub fn judge(&self, producer: &Producer) -> Result<Verdict, Refusal> {
@@ -56,13 +57,13 @@ impl Producers {
         &self,
         producer: &Producer,
         limit: usize,
-        now: Timestamp,
+        moment: Moment,
     ) -> Result<Option<Box<[u8]>>, Refusal> {
         if self.0.len() < limit || self.0.contains_key(&producer.id) {
             return Ok(None);
         }
-        match self.0.iter().min_by_key(|(_, progress)| progress.at) {
-            Some((id, oldest)) if oldest.at.plus_seconds(FORGETTABLE_AFTER_SECONDS) <= now => Ok(Some(id.clone())),
+        match self.0.iter().map(|(id, progress)| (moment.corrected(progress.at), id)).min_by_key(|(at, _)| *at) {
+            Some((at, id)) if at.plus_seconds(FORGETTABLE_AFTER_SECONDS) <= moment.now => Ok(Some(id.clone())),
             _ => Err(Refusal::TooManyProducers { limit }),
         }
     }
@@ -98,7 +99,7 @@ mod tests {
         producers.record(&producer("old"), Timestamp(0));
         producers.record(&producer("recent"), Timestamp(5));
         let week = Timestamp(0).plus_seconds(FORGETTABLE_AFTER_SECONDS);
-        let too_soon = Timestamp(week.0 - 1);
+        let [week, too_soon] = [week, Timestamp(week.0 - 1)].map(|now| Moment { now, ..Moment::default() });
         assert_eq!(producers.displaced_by(&producer("recent"), 2, too_soon), Ok(None));
         assert_eq!(producers.displaced_by(&producer("new"), 2, too_soon), Err(Refusal::TooManyProducers { limit: 2 }));
         assert_eq!(producers.displaced_by(&producer("new"), 2, week), Ok(Some(producer("old").id)));

@@ -1,6 +1,6 @@
 //! Every way in which the protocol says no. Each message gives the cause and what to do.
 
-use super::{ContentType, Kind, Offset};
+use super::{Kind, Offset};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
@@ -37,7 +37,7 @@ pub enum Refusal {
     #[error("a deleted stream keeps this name while it has forks; use another name, or delete the forks")]
     NameHeldByForks,
     #[error("the stream holds {stream}, but the request is {sent}; send Content-Type: {stream}")]
-    ContentTypeMismatch { stream: ContentType, sent: ContentType },
+    ContentTypeMismatch { stream: Box<str>, sent: Box<str> },
     #[error("the stream is closed, and takes no more data")]
     Closed { tail: Offset },
     #[error("somebody else has appended, and the tail is now {tail}; read on, and decide again")]

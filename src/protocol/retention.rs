@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Position, Timestamp};
+use super::{Moment, Position, Timestamp};
 
 /// Whole appends are dropped, oldest first, as soon as either limit allows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,10 +30,10 @@ impl AppendEnd {
 
 impl Retention {
     /// When `append` may go, if the stream stays as long as `tail`.
-    pub fn releases(self, append: AppendEnd, tail: Position) -> Option<Timestamp> {
+    pub fn releases(self, append: AppendEnd, tail: Position, moment: Moment) -> Option<Timestamp> {
         if self.bytes.is_some_and(|bytes| tail.saturating_sub(append.position) >= bytes) {
             return Some(Timestamp(0));
         }
-        self.seconds.map(|seconds| append.at.plus_seconds(seconds))
+        self.seconds.map(|seconds| moment.corrected(append.at).plus_seconds(seconds))
     }
 }

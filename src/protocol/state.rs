@@ -1,6 +1,5 @@
 //! A stream's state, and how a change moves it.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -8,58 +7,41 @@ use serde::{Deserialize, Serialize};
 use super::fork::Claims;
 use super::producer::Producers;
 use super::{
-    Append, AppendEnd, Attributes, Change, Claim, Config, Kind, Position, Producer, Progress, Refusal, Timestamp,
+    Append, AppendEnd, Attributes, Change, Claim, Config, Kind, Life, Moment, Position, Producer, Refusal, Timestamp,
+    View,
 };
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Life {
-    #[default]
-    Live,
-    /// Deleted, but forks still need its data, so its name stays taken.
-    SoftDeleted,
-    /// Deleted, or not yet created.
-    Absent,
-}
-
-/// What a reader can know about a stream at one moment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct View {
-    pub earliest: Position,
-    pub tail: Position,
-    pub closed: bool,
-    pub life: Life,
-    /// How often attributes have been set, so that setting them wakes those who wait.
-    pub revision: u32,
-}
-
-impl View {
-    pub fn live(self) -> Result<Self, Refusal> {
-        match self.life {
-            Life::Live => Ok(self),
-            Life::SoftDeleted => Err(Refusal::SoftDeleted),
-            Life::Absent => Err(Refusal::NotFound),
-        }
-    }
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
     pub view: View,
-    /// The last read or write, from which a sliding TTL counts. It never goes back.
+    /// The last read or write, from which a sliding TTL counts. It goes back only from a wrong time.
     pub active_at: Timestamp,
     /// The first append that is kept, from which retention counts.
     pub(super) oldest: Option<AppendEnd>,
     pub(super) stream_seq: Option<Box<[u8]>>,
-    pub producers: Producers,
+    pub(super) producers: Producers,
     pub(super) closed_by: Option<Box<Producer>>,
     pub(super) claims: Claims,
     pub attributes: Attributes,
 }
 
+/// The parts of a [`State`] that can have very many entries, and which stores therefore save apart from the rest.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tables {
+    pub producers: Producers,
+    pub claims: Claims,
+}
+
 impl State {
+    /// The state under a name that no stream has.
+    pub fn absent() -> Self {
+        Self { view: View { life: Life::Absent, ..View::default() }, ..Self::default() }
+    }
+
     pub fn apply(&mut self, change: &Change) {
         match change {
             Change::Create { config, earliest, first } => {
+                *self = Self::default();
                 self.view.tail = config.own_start();
                 self.trim(*earliest, AppendEnd::unknown_from(*earliest));
                 self.append(first);
@@ -111,14 +93,21 @@ impl State {
         Kind::of(&self.attributes)
     }
 
-    /// For a store that keeps these two apart, since they can be large. Returns the producers.
-    pub fn take_producers_and_claims(&mut self) -> BTreeMap<Box<[u8]>, Progress> {
-        self.claims = Claims::default();
-        std::mem::take(&mut self.producers.0)
+    /// A copy of the tables, which costs nothing whatever their size.
+    pub fn tables(&self) -> Tables {
+        Tables { producers: self.producers.clone(), claims: self.claims.clone() }
+    }
+
+    /// Puts other tables in, and returns those that were there.
+    pub fn replace_tables(&mut self, tables: Tables) -> Tables {
+        Tables {
+            producers: std::mem::replace(&mut self.producers, tables.producers),
+            claims: std::mem::replace(&mut self.claims, tables.claims),
+        }
     }
 
     pub fn touch(&mut self, now: Timestamp) {
-        self.active_at = self.active_at.max(now);
+        self.active_at = self.active_at.advanced_to(now);
     }
 
     /// The change that drops everything before `before`, unless that is gone already.
@@ -128,27 +117,27 @@ impl State {
         Ok((before > earliest || learns_oldest).then_some(Change::Trim { before, oldest }))
     }
 
-    /// When the stream expires. A sliding TTL counts from `not_idle_before` at the earliest, which
-    /// covers the reads that a crash made the store forget.
-    pub fn deadline(&self, config: &Config, not_idle_before: Timestamp) -> Option<Timestamp> {
+    /// When the stream expires if nothing more happens to it.
+    pub fn deadline(&self, config: &Config, moment: Moment) -> Option<Timestamp> {
         let expiry = config.expiry.filter(|_| self.view.life == Life::Live)?;
-        Some(expiry.deadline(config.created_at, self.active_at.max(not_idle_before)))
+        let idle_since = moment.corrected(self.active_at).max(moment.not_idle_before);
+        Some(expiry.deadline(moment.corrected(config.created_at), idle_since))
     }
 
     /// When retention next has something to drop.
-    pub fn trim_due(&self, config: &Config) -> Option<Timestamp> {
-        config.retention.releases(self.oldest.filter(|_| self.view.life == Life::Live)?, self.view.tail)
+    pub fn trim_due(&self, config: &Config, moment: Moment) -> Option<Timestamp> {
+        config.retention.releases(self.oldest.filter(|_| self.view.life == Life::Live)?, self.view.tail, moment)
     }
 
     /// When the stream next changes by itself.
-    pub fn due(&self, config: &Config, not_idle_before: Timestamp) -> Option<Timestamp> {
-        self.deadline(config, not_idle_before).into_iter().chain(self.trim_due(config)).min()
+    pub fn due(&self, config: &Config, moment: Moment) -> Option<Timestamp> {
+        self.deadline(config, moment).into_iter().chain(self.trim_due(config, moment)).min()
     }
 
     /// What this stream needs of its source, for itself and for its own forks.
     pub fn claim(&self, config: &Config) -> Option<Claim> {
-        let [before, _] = self.unneeded();
-        (config.fork.is_some() && self.view.life != Life::Absent).then(|| Claim::new(before.end..config.own_start()))
+        let has_claim = config.fork.is_some() && self.view.life != Life::Absent;
+        has_claim.then(|| Claim::new(self.unneeded()[0].end..config.own_start()))
     }
 
     /// Records that one of this stream's forks came, went or was trimmed.
@@ -168,7 +157,7 @@ impl State {
 
     /// An estimate of the memory that the state holds beyond its own size.
     pub fn heap_bytes(&self) -> usize {
-        let tree = |entries: usize, each: usize| if entries == 0 { 0 } else { 512 + entries * each };
-        tree(self.producers.count(), 160) + tree(self.claims.distinct(), 48) + tree(self.attributes.len(), 64)
+        let tree = |entries: usize, each: usize| if entries == 0 { 0 } else { 704 + entries * each };
+        tree(self.producers.count(), 160) + tree(self.claims.distinct(), 80) + tree(self.attributes.len(), 64)
     }
 }

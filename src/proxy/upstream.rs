@@ -64,7 +64,7 @@ impl Proxy {
             Problem::unavailable("TOO_MANY_UPSTREAMS", "the server is at its --proxy-max-upstreams; try again")
         })?;
         // The request may cost money, and must not be made only for its answer to be thrown away.
-        self.app.store.check_room()?;
+        self.app.store.check_writable()?;
         let id = [self.run.clone(), random_id()?].concat();
         if self.app.store.is_shared() {
             orphans::enrol(&self.app.store, &self.run).await?;

@@ -16,6 +16,7 @@ use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use self::connection::Shared;
@@ -30,8 +31,8 @@ use crate::http::{self, Api, App, Features};
 use crate::outbound::{Keyring, Outbound};
 use crate::prep::Prep;
 use crate::protocol::Timestamp;
-use crate::store::disk::{DiskError, Layout, OsFileSystem};
-use crate::store::{self, Limits, Store, nats};
+use crate::store::disk::{Layout, OsFileSystem};
+use crate::store::{self, Backend, Limits, Store, nats};
 use crate::{console, listing, proxy, subscriptions};
 
 /// How long requests under way may take once the server is told to stop, and then the last checkpoint.
@@ -43,7 +44,7 @@ const _: () = assert!(DRAIN_TIMEOUT.as_millis() + SAVE_TIMEOUT.as_millis() < 500
 const RESERVED_DESCRIPTORS: usize = 128;
 
 /// Where streams are kept.
-pub enum Place {
+pub enum Storage {
     Memory,
     Disk(PathBuf),
     Cluster(Box<nats::Settings>),
@@ -54,7 +55,7 @@ pub struct Config {
     pub port: u16,
     /// Whether other machines may reach the server.
     pub may_be_exposed: bool,
-    pub place: Place,
+    pub storage: Storage,
     pub limits: Limits,
     pub tls: Option<CertificateFiles>,
     pub max_connections: usize,
@@ -104,8 +105,9 @@ async fn serve(config: Config) -> Result<(), Error> {
         None => None,
     };
     let listener = Listener::bind(&config.host, config.port, config.may_be_exposed).await?;
+    // Recovery is safe against a crash at any point, so a signal need not wait for it.
     let store = tokio::select! {
-        store = open_store(config.place, config.limits) => store?,
+        backend = open_backend(config.storage, config.limits) => Store::start(backend?),
         _ = terminate.recv() => return Ok(()),
         _ = interrupt.recv() => return Ok(()),
     };
@@ -115,7 +117,7 @@ async fn serve(config: Config) -> Result<(), Error> {
     let reserved = RESERVED_DESCRIPTORS + config.proxy.as_ref().map_or(0, |proxy| proxy.max_upstreams);
     let max_connections = config.max_connections.min(descriptors.saturating_sub(reserved).max(descriptors / 4));
     if max_connections < config.max_connections {
-        tracing::info!("the limit of {descriptors} open files leaves room for {max_connections} connections");
+        tracing::info!("the limit of {descriptors} open files allows {max_connections} connections");
     }
     let scheme = if tls.is_some() { "https" } else { "http" };
     let origin = format!("{scheme}://{}", listener.address());
@@ -143,7 +145,7 @@ async fn serve(config: Config) -> Result<(), Error> {
     store.end_live_reads();
     connections.close(DRAIN_TIMEOUT).await;
     let obstacle = match timeout(SAVE_TIMEOUT, store.close()).await {
-        Ok(Err(store::Error::Disk(DiskError::BackupRunning))) => "a backup is running",
+        Ok(Err(store::Error::Busy(cause))) => cause,
         Ok(closed) => return closed.map_err(Error::Close),
         Err(_) => "it takes too long",
     };
@@ -175,27 +177,34 @@ pub fn raise_descriptor_limit() -> usize {
     getrlimit(Resource::Nofile).current.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
 }
 
-async fn open_store(place: Place, limits: Limits) -> Result<Arc<Store>, Error> {
-    match place {
-        Place::Memory => {
+async fn open_backend(storage: Storage, limits: Limits) -> Result<Backend, Error> {
+    match storage {
+        Storage::Memory => {
             let limit = ByteSize(limits.memory as u64);
             tracing::warn!(
                 "streams are held in memory, up to {limit}, and are lost when the server stops; --data-dir DIR keeps them"
             );
-            Ok(Store::in_memory(limits, Box::new(now)))
+            Ok(Backend::in_memory(limits, Box::new(now)))
         }
-        Place::Disk(path) => {
-            let failure = |cause: String| Error::DataDirectory { path: path.clone(), cause };
-            let files = OsFileSystem::create(&path).map_err(|error| failure(error.to_string()))?;
-            let store = Store::on_disk(Arc::new(files), Layout::random(), limits, Box::new(now));
-            store
-                .map_err(|error| failure(error.to_string()))
-                .inspect(|_| tracing::info!("streams are kept in {path:?}"))
+        Storage::Disk(path) => {
+            let root = path.clone();
+            let recover = move || {
+                let files = OsFileSystem::create(&root).map_err(|error| error.to_string())?;
+                Backend::on_disk(Arc::new(files), Layout::random(), limits, Box::new(now))
+                    .map_err(|error| error.to_string())
+            };
+            match spawn_blocking(recover).await.unwrap_or_else(|failure| Err(failure.to_string())) {
+                Ok(backend) => {
+                    tracing::info!("streams are kept in {path:?}");
+                    Ok(backend)
+                }
+                Err(cause) => Err(Error::DataDirectory { path, cause }),
+            }
         }
-        Place::Cluster(settings) => {
-            let store = Store::on_nats(*settings, limits, Box::new(now)).await.map_err(Error::Cluster)?;
+        Storage::Cluster(settings) => {
+            let backend = Backend::on_nats(*settings, limits, Box::new(now)).await.map_err(Error::Cluster)?;
             tracing::info!("streams are kept in JetStream, which must have sync_interval: always to lose nothing");
-            Ok(store)
+            Ok(backend)
         }
     }
 }

@@ -1,12 +1,12 @@
-//! Chunks: the unit in which a stream's bytes are held, in memory and on disk.
+//! Chunks: the unit in which a stream's bytes are held, in memory and in storage.
 //!
-//! Beside its bytes, a chunk has marks that say where messages and appends end. A mark is a varint of
-//! twice its distance from the previous mark, plus one if an append ends there. In that case a second
-//! varint follows: the milliseconds since the chunk's previous append.
+//! Beside its bytes, a chunk has boundaries, which say where messages and appends end. A boundary is a varint of
+//! twice its distance from the previous one, plus one if an append ends there. In that case a second varint follows:
+//! the milliseconds since the chunk's previous append, or since the Unix epoch for its first.
 
 use bytes::Bytes;
 
-use crate::protocol::{AppendEnd, Payload, Position, Timestamp, varint};
+use crate::protocol::{Append, AppendEnd, Payload, Position, Timestamp, varint};
 
 /// A chunk is sealed at the first end of an append from this size on...
 const FULL_BYTES: usize = 64 << 10;
@@ -15,13 +15,13 @@ const MAX_BYTES: usize = 256 << 10;
 
 /// The end of a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mark {
+pub struct Boundary {
     pub position: Position,
     /// The commit time, if an append ends here too.
     pub append_at: Option<Timestamp>,
 }
 
-impl Mark {
+impl Boundary {
     pub fn append_end(self) -> Option<AppendEnd> {
         self.append_at.map(|at| AppendEnd { position: self.position, at })
     }
@@ -31,7 +31,7 @@ impl Mark {
 pub struct Chunk {
     pub start: Position,
     pub data: Bytes,
-    pub marks: Bytes,
+    pub boundaries: Bytes,
 }
 
 impl Chunk {
@@ -40,7 +40,7 @@ impl Chunk {
     }
 
     pub fn view(&self) -> ChunkView<'_> {
-        ChunkView { start: self.start, data: &self.data, marks: &self.marks, sealed: Some(&self.data) }
+        ChunkView { start: self.start, data: &self.data, boundaries: &self.boundaries, sealed: Some(&self.data) }
     }
 }
 
@@ -49,13 +49,23 @@ impl Chunk {
 pub struct ChunkView<'a> {
     pub start: Position,
     data: &'a [u8],
-    marks: &'a [u8],
+    boundaries: &'a [u8],
     sealed: Option<&'a Bytes>,
 }
 
 impl<'a> ChunkView<'a> {
     pub fn end(self) -> Position {
         self.start + self.data.len() as u64
+    }
+
+    /// The chunk's bytes as one shared buffer, unless it is still growing.
+    pub fn sealed_data(self) -> Option<&'a Bytes> {
+        self.sealed
+    }
+
+    /// A measure of how long it takes to go through the boundaries.
+    pub fn boundary_bytes(self) -> usize {
+        self.boundaries.len()
     }
 
     /// The bytes between two positions of the chunk. Only those of a growing chunk are copied.
@@ -67,8 +77,8 @@ impl<'a> ChunkView<'a> {
         }
     }
 
-    pub fn marks(self) -> impl Iterator<Item = Mark> + 'a {
-        let (mut rest, mut position, mut at) = (self.marks, self.start, Timestamp(0));
+    pub fn boundaries(self) -> impl Iterator<Item = Boundary> + 'a {
+        let (mut rest, mut position, mut at) = (self.boundaries, self.start, Timestamp(0));
         std::iter::from_fn(move || {
             let step = varint::take(&mut rest)?;
             position = position.checked_add(step >> 1)?;
@@ -76,7 +86,36 @@ impl<'a> ChunkView<'a> {
             if ends_append {
                 at.0 = at.0.checked_add(varint::take(&mut rest)?)?;
             }
-            Some(Mark { position, append_at: ends_append.then_some(at) })
+            Some(Boundary { position, append_at: ends_append.then_some(at) })
+        })
+    }
+}
+
+/// A large append, cut into chunks before its position and time are known. Cutting takes time in proportion to the
+/// data, so it is done on a worker thread and under no lock. The default stands for an append that is not prepared.
+#[derive(Clone, Debug, Default)]
+pub struct PreparedChunks(Vec<Chunk>);
+
+impl PreparedChunks {
+    pub const NONE: &Self = &Self(Vec::new());
+
+    pub fn new(payload: &Payload) -> Self {
+        let (mut chunker, mut chunks) = (Chunker::default(), Vec::new());
+        chunker.push_payload(0, payload, Timestamp(0), &mut |chunk| chunks.push(chunk));
+        chunker.seal(&mut |chunk| chunks.push(chunk));
+        Self(chunks)
+    }
+
+    fn placed(&self, start: Position, at: Timestamp) -> impl Iterator<Item = Chunk> {
+        (1..).zip(&self.0).map(move |(number, chunk)| {
+            let mut chunk = Chunk { start: start + chunk.start, ..chunk.clone() };
+            if number == self.0.len() {
+                // The last byte is the time of zero that `new` gave the append.
+                let mut boundaries = chunk.boundaries[..chunk.boundaries.len() - 1].to_vec();
+                varint::put(&mut boundaries, at.0);
+                chunk.boundaries = without_slack(boundaries);
+            }
+            chunk
         })
     }
 }
@@ -86,55 +125,73 @@ impl<'a> ChunkView<'a> {
 pub struct Chunker {
     start: Position,
     data: Vec<u8>,
-    marks: Vec<u8>,
-    marked: Position,
-    marked_at: Timestamp,
+    boundaries: Vec<u8>,
+    last_boundary: Position,
+    last_append_at: Timestamp,
 }
 
 impl Chunker {
-    pub fn push_append(&mut self, start: Position, payload: &Payload, at: Timestamp, sealed: &mut impl FnMut(Chunk)) {
-        self.continue_at(start, sealed);
+    /// Adds an append's data, which starts at `start`. If `prepared` has chunks, they are that data.
+    pub fn push_append(
+        &mut self,
+        start: Position,
+        append: &Append,
+        prepared: &PreparedChunks,
+        sealed: &mut impl FnMut(Chunk),
+    ) {
+        if prepared.0.is_empty() {
+            self.push_payload(start, &append.payload, append.at, sealed);
+        } else {
+            self.seal(sealed);
+            prepared.placed(start, append.at).for_each(sealed);
+        }
+    }
+
+    fn push_payload(&mut self, start: Position, payload: &Payload, at: Timestamp, sealed: &mut impl FnMut(Chunk)) {
+        self.continue_at(start, at, sealed);
         self.data.reserve(payload.data.len().min(MAX_BYTES - self.data.len()));
         for (message, is_last) in payload.messages() {
             self.extend(message, sealed);
-            self.mark(Mark { position: self.end(), append_at: is_last.then_some(at) });
+            self.add_boundary(Boundary { position: self.end(), append_at: is_last.then_some(at) });
         }
         self.seal_if_full(sealed);
     }
 
     /// Adds a short chunk whole, which is how compaction joins them.
     pub fn push_chunk(&mut self, chunk: &Chunk, sealed: &mut impl FnMut(Chunk)) {
-        self.continue_at(chunk.start, sealed);
+        let first_append_at = chunk.view().boundaries().find_map(|boundary| boundary.append_at);
+        self.continue_at(chunk.start, first_append_at.unwrap_or(self.last_append_at), sealed);
         self.data.extend_from_slice(&chunk.data);
-        chunk.view().marks().for_each(|mark| self.mark(mark));
+        chunk.view().boundaries().for_each(|boundary| self.add_boundary(boundary));
         self.seal_if_full(sealed);
     }
 
     pub fn seal(&mut self, sealed: &mut impl FnMut(Chunk)) {
-        let Self { start, data, marks, .. } = std::mem::replace(self, Self::starting_at(self.end()));
+        let Self { start, data, boundaries, .. } = std::mem::replace(self, Self::starting_at(self.end()));
         if !data.is_empty() {
-            sealed(Chunk { start, data: without_slack(data), marks: without_slack(marks) });
+            sealed(Chunk { start, data: without_slack(data), boundaries: without_slack(boundaries) });
         }
     }
 
     pub fn view(&self) -> ChunkView<'_> {
-        ChunkView { start: self.start, data: &self.data, marks: &self.marks, sealed: None }
+        ChunkView { start: self.start, data: &self.data, boundaries: &self.boundaries, sealed: None }
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.data.capacity() + self.marks.capacity()
+        self.data.capacity() + self.boundaries.capacity()
     }
 
     fn starting_at(start: Position) -> Self {
-        Self { start, marked: start, ..Self::default() }
+        Self { start, last_boundary: start, ..Self::default() }
     }
 
     fn end(&self) -> Position {
         self.view().end()
     }
 
-    fn continue_at(&mut self, start: Position, sealed: &mut impl FnMut(Chunk)) {
-        if start != self.end() {
+    /// Starts a new chunk after a gap, and when the clock has been set back, since times in a chunk only go forward.
+    fn continue_at(&mut self, start: Position, at: Timestamp, sealed: &mut impl FnMut(Chunk)) {
+        if start != self.end() || at < self.last_append_at {
             self.seal(sealed);
             *self = Self::starting_at(start);
         }
@@ -146,7 +203,7 @@ impl Chunker {
         }
     }
 
-    /// Seals only when more bytes follow, so that a mark always lands in the chunk of the byte before it.
+    /// Seals only when more bytes follow, so that a boundary always lands in the chunk of the byte before it.
     fn extend(&mut self, mut bytes: &[u8], sealed: &mut impl FnMut(Chunk)) {
         while !bytes.is_empty() {
             if self.data.len() >= MAX_BYTES {
@@ -158,12 +215,15 @@ impl Chunker {
         }
     }
 
-    fn mark(&mut self, mark: Mark) {
-        varint::put(&mut self.marks, (mark.position - self.marked) << 1 | u64::from(mark.append_at.is_some()));
-        self.marked = mark.position;
-        if let Some(at) = mark.append_at {
-            varint::put(&mut self.marks, self.marked_at.millis_until(at));
-            self.marked_at = self.marked_at.max(at);
+    fn add_boundary(&mut self, boundary: Boundary) {
+        varint::put(
+            &mut self.boundaries,
+            (boundary.position - self.last_boundary) << 1 | u64::from(boundary.append_at.is_some()),
+        );
+        self.last_boundary = boundary.position;
+        if let Some(at) = boundary.append_at {
+            varint::put(&mut self.boundaries, self.last_append_at.millis_until(at));
+            self.last_append_at = self.last_append_at.max(at);
         }
     }
 }
@@ -177,37 +237,39 @@ fn without_slack(bytes: Vec<u8>) -> Bytes {
 mod tests {
     use super::*;
 
-    fn contents(chunks: &[Chunk]) -> (Vec<u8>, Vec<Mark>) {
+    fn contents(chunks: &[Chunk]) -> (Vec<u8>, Vec<Boundary>) {
         let data = chunks.iter().map(|chunk| &chunk.data[..]).collect::<Vec<_>>().concat();
-        (data, chunks.iter().flat_map(|chunk| chunk.view().marks()).collect())
+        (data, chunks.iter().flat_map(|chunk| chunk.view().boundaries()).collect())
     }
 
     #[test]
-    fn bytes_and_marks_survive_chunking_and_joining() {
+    fn bytes_and_boundaries_survive_chunking_and_joining() {
         for seed in 0..30 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let (mut chunker, mut chunks) = (Chunker::default(), Vec::new());
-            let (mut data, mut marks) = (Vec::new(), Vec::new());
-            for append in 0..12 {
+            let (mut data, mut boundaries) = (Vec::new(), Vec::new());
+            for number in 0..12 {
                 let sizes = [1, 200, FULL_BYTES, MAX_BYTES, MAX_BYTES + 1];
                 let mut lengths: Vec<u32> = (0..rng.u8(1..4)).map(|_| rng.choice(sizes).unwrap() as u32).collect();
-                let (start, at) = (data.len(), Timestamp(1_700_000_000_000 + append * 300));
+                let (start, at) = (data.len(), Timestamp(1_700_000_000_000 + rng.u64(..3000)));
                 for (index, &length) in lengths.iter().enumerate() {
                     data.extend(vec![rng.u8(..); length as usize]);
                     let append_at = (index + 1 == lengths.len()).then_some(at);
-                    marks.push(Mark { position: data.len() as u64, append_at });
+                    boundaries.push(Boundary { position: data.len() as u64, append_at });
                 }
                 lengths.pop();
                 let mut leading = Vec::new();
                 lengths.into_iter().for_each(|length| varint::put(&mut leading, length.into()));
                 let payload = Payload { data: Bytes::copy_from_slice(&data[start..]), leading_lengths: leading.into() };
-                chunker.push_append(start as u64, &payload, at, &mut |chunk| chunks.push(chunk));
-                if rng.bool() || append == 11 {
+                let prepared = if rng.u8(..3) == 0 { PreparedChunks::new(&payload) } else { Default::default() };
+                let append = Append { at, payload, ..Append::default() };
+                chunker.push_append(start as u64, &append, &prepared, &mut |chunk| chunks.push(chunk));
+                if rng.bool() || number == 11 {
                     chunker.seal(&mut |chunk| chunks.push(chunk));
                 }
             }
             assert!(chunks.iter().all(|chunk| chunk.data.len() <= MAX_BYTES));
-            assert!(contents(&chunks) == (data, marks), "seed {seed}");
+            assert!(contents(&chunks) == (data, boundaries), "seed {seed}");
 
             let (mut joiner, mut joined) = (Chunker::default(), Vec::new());
             chunks.iter().for_each(|chunk| joiner.push_chunk(chunk, &mut |chunk| joined.push(chunk)));

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::Error;
+use super::error::Error;
 
+#[derive(Clone)]
 pub struct Cores(Arc<Semaphore>);
 
 impl Default for Cores {

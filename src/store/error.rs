@@ -1,28 +1,33 @@
-//! How a store's operation can fail.
+//! How a store's operation can fail. The variants say what the caller can do, and the backend supplies the cause.
 
-use bytesize::ByteSize;
-
-use super::disk::DiskError;
 use crate::protocol::Refusal;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
+    /// The protocol does not allow the request.
     #[error(transparent)]
     Refused(#[from] Refusal),
-    #[error(transparent)]
-    Disk(#[from] DiskError),
-    #[error("the streams fill the {0} of --max-memory; delete or trim some, raise the limit, or use --data-dir")]
-    MemoryFull(ByteSize),
+    /// There is no space for the change. Deleting and trimming still work.
+    #[error("{0}")]
+    Full(Box<str>),
+    /// Stored data fails its checksum, or is missing.
+    #[error("{0}")]
+    Damaged(Box<str>),
+    /// The storage reported some other error.
+    #[error("{0}")]
+    Failed(Box<str>),
     #[error("the store is not keeping up; nothing was changed, so try again")]
     Overloaded,
-    #[error("the disk has not confirmed a write in time, and may still do so; retry with producer headers")]
-    Unconfirmed,
-    #[error("the JetStream cluster does not answer, as when it has no quorum; nothing was changed, so try again")]
-    NoQuorum,
-    #[error("the JetStream cluster has not confirmed a write, and may still do so; retry with producer headers")]
-    Unanswered,
-    #[error("JetStream is at a limit of its storage: {0}")]
-    ClusterFull(Box<str>),
+    /// Other work on the storage is in the way for now.
+    #[error("{0}")]
+    Busy(&'static str),
+    /// The storage does not answer, and nothing was changed.
+    #[error("{0}")]
+    Unreachable(&'static str),
+    /// A write has no outcome yet, and may still be committed. `is_transient` says whether that is to be expected
+    /// now and then, or is a sign of failing hardware.
+    #[error("{cause}")]
+    Unconfirmed { cause: &'static str, is_transient: bool },
     #[error("the server is stopping; nothing was changed, so try again")]
     Stopping,
     #[error("{0}")]

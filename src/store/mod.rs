@@ -1,185 +1,303 @@
-//! The one interface to streams: create, append, read, wait, trim, delete and list.
+//! The store: the one interface to streams, whatever keeps them.
 //!
-//! Streams in use are resident in memory, each with its recent bytes and a `Notify` for live readers.
-//! Every write takes the one writer lock, asks `protocol` for a change, and applies it at once, so the
-//! next write is decided on top of it. Nobody learns of it yet, though: readers see a stream's `shown`
-//! view, and the writer waits for its answer, refusals included, until all that was decided before is
-//! committed. Without a disk that is immediately.
+//! ```text
+//!   Store        create, append, open, trim, delete, list        mod.rs  read/  listing.rs  retention.rs
+//!     |  proposals go down, and answers come back once committed proposal.rs
+//!   Backend      the seam                                        backend.rs
+//!     |-- Local  one process decides; memory alone, or a disk    local/  disk/
+//!     `-- Nats   many nodes share a JetStream cluster            nats/
 //!
-//! With a disk, the change also joins the journal's open batch, and background tasks do the rest. So a
-//! commit completes whether or not its caller stays:
+//!   Both sides share the cache of streams in memory              cache/  context.rs
+//! ```
 //!
-//! - `committer` writes and syncs one batch after another, and prepares log space ahead of them;
-//! - `upkeep` checkpoints changed streams, compacts segments, and evicts what memory no longer needs;
-//! - `sweeper` expires and trims streams on time, with or without a disk.
+//! Each operation is written once, in this file. It finds its stream, does the work that needs no state (such as
+//! parsing JSON), and hands the backend a proposal. The backend decides that in order with the stream's other changes,
+//! commits the change, updates the cache, and answers. Reads never go through that path. A [`Reader`] takes recent
+//! bytes from the cache, and asks the backend for older ones.
 //!
-//! In a cluster, `nats` decides and commits changes instead, and resident streams are only a cache of them.
+//! # Invariants
 //!
-//! Locks are taken in the order writer, residents, stream, and none is held across an `await`.
+//! - Nothing is acknowledged or shown to a reader before it is committed. That includes refusals and "duplicate"
+//!   answers, which may rest on changes that are still being committed.
+//! - A change holds its data and all of its effects, and commits as one.
+//! - A commit outlives its caller: dropping a future here never leaves a change half made.
+//! - Only the changes of one stream have an order, and those of a fork with those of its source.
+//! - No work that grows with a request runs under a lock, or for long on a network thread.
+//!
+//! # Locks
+//!
+//! Above the seam the only lock is that of a stream. It is held briefly, one at a time, and never across an `await`.
+//! `local` and `nats` each state the order of their own locks.
 
-mod boundaries;
+mod backend;
+mod cache;
 mod chunk;
-mod committer;
+mod clock;
+mod context;
 mod cores;
 pub mod disk;
 mod error;
-mod journal;
+mod listed;
 mod listing;
-mod lookup;
+mod local;
 pub mod nats;
-mod operations;
-mod reader;
-mod recent;
-mod recovery;
-mod residents;
-mod schedule;
+mod proposal;
+mod read;
+mod retention;
 #[cfg(test)]
 mod simulator;
-mod stream;
-mod sweeper;
-mod upkeep;
 mod usage;
-mod writer;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 
+pub use self::backend::Backend;
+use self::cache::Stream;
+use self::chunk::PreparedChunks;
+pub use self::context::Limits;
+use self::context::Observer;
 use self::cores::Cores;
 pub use self::error::Error;
-use self::journal::Durable;
-pub use self::listing::Listed;
-pub use self::reader::{Identity, Reader};
-use self::residents::Residents;
-use self::stream::Stream;
+pub use self::listed::Listed;
+use self::listing::Listing;
+use self::proposal::{AppendOutcome, Contents, Created, ProposedAppend, ProposedCreate, ProposedDelete, ProposedTrim};
+pub use self::read::{Identity, Reader};
+use self::retention::apply_retention;
 use self::usage::Commits;
 pub use self::usage::Usage;
-use self::writer::Writer;
-use crate::protocol::{Name, Timestamp, View};
+use crate::protocol::{
+    AppendEnd, AppendRequest, Appended, CreateRequest, ForkRequest, Name, Offset, Payload, Position, Refusal, Start,
+    Timestamp,
+};
 
-/// How many appends may wait at once for an earlier one of their producer.
+/// A body above this size is parsed and cut into chunks on a worker thread.
+const LARGE_BODY_BYTES: usize = 256 << 10;
+/// How long an append waits for an earlier one of its producer, which it may have overtaken.
+const GAP_TIMEOUT: Duration = Duration::from_millis(500);
+/// How many appends may wait like that at once.
 const MAX_GAP_WAITERS: usize = 1024;
-
-/// Hears of each stream that changes, before the writer does. It must be quick, and must not use the store.
-pub type Observer = Box<dyn Fn(&Name) + Send + Sync>;
-pub type Clock = Box<dyn Fn() -> Timestamp + Send + Sync>;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    /// In memory alone, the most that streams may hold. Otherwise the size of the cache.
-    pub memory: usize,
-    pub producers_per_stream: usize,
-}
+/// How often an append starts again because its stream was deleted and created anew under it.
+const MAX_APPEND_ATTEMPTS: usize = 8;
 
 pub struct Store {
-    limits: Limits,
-    clock: Clock,
-    residents: Residents,
-    writer: Mutex<Writer>,
-    durable: Option<Durable>,
-    cluster: Option<Arc<nats::Cluster>>,
-    /// Reads before this time may have been forgotten, so no sliding TTL counts from earlier.
-    not_idle_before: AtomicU64,
+    backend: Backend,
     gap_waiters: Semaphore,
-    live_reads_ended: AtomicBool,
     tasks: Mutex<JoinSet<()>>,
-    observer: OnceLock<Observer>,
     pub commits: Commits,
     /// For all heavy work, that of the layers above too.
     pub cores: Cores,
 }
 
 impl Store {
-    /// A store that holds everything in this process.
-    pub fn in_memory(limits: Limits, clock: Clock) -> Arc<Self> {
-        let store = Arc::new(Self::new(limits, clock, None));
-        store.tasks.lock().spawn(store.clone().sweep_forever());
-        store
+    /// Starts the backend's background tasks, which run until [`Self::close`].
+    pub fn start(backend: Backend) -> Arc<Self> {
+        let (mut tasks, for_retention) = (JoinSet::new(), backend.clone());
+        backend.spawn_tasks(&mut tasks, Box::new(move |stream| apply_retention(for_retention.clone(), stream).boxed()));
+        Arc::new(Self {
+            gap_waiters: Semaphore::new(MAX_GAP_WAITERS),
+            tasks: Mutex::new(tasks),
+            commits: backend.context().commits.clone(),
+            cores: Cores::default(),
+            backend,
+        })
     }
 
-    fn new(limits: Limits, clock: Clock, durable: Option<Durable>) -> Self {
-        Self {
-            limits,
-            clock,
-            residents: Residents::default(),
-            writer: Mutex::default(),
-            durable,
-            cluster: None,
-            not_idle_before: AtomicU64::new(0),
-            gap_waiters: Semaphore::new(MAX_GAP_WAITERS),
-            live_reads_ended: AtomicBool::new(false),
-            tasks: Mutex::default(),
-            observer: OnceLock::new(),
-            commits: Commits::default(),
-            cores: Cores::default(),
+    /// Creates a stream or a fork, or confirms that it exists as it is asked for.
+    pub async fn create(&self, name: &Name, request: CreateRequest) -> Result<Created, Error> {
+        let contents = self.prepare_contents(&request).await;
+        self.backend.create(name, ProposedCreate { request, contents }).await
+    }
+
+    async fn prepare_contents(&self, request: &CreateRequest) -> Result<Contents, Error> {
+        let source = match &request.fork {
+            Some(fork) => Some(Box::pin(self.fork_point(fork)).await.map_err(|error| match error {
+                Error::Refused(refusal) => refusal.about_source().into(),
+                other => other,
+            })?),
+            None => None,
+        };
+        let source_config = source.as_ref().map(|(source, _)| &source.config);
+        let (payload, chunks) = if request.body.len() > LARGE_BODY_BYTES {
+            let (request, config) = (request.clone(), source_config.cloned());
+            self.cores.run(move || with_chunks(request.payload(config.as_ref()))).await?
+        } else {
+            (request.payload(source_config), PreparedChunks::default())
+        };
+        Ok(Contents { payload: payload?, chunks, source })
+    }
+
+    async fn fork_point(&self, fork: &ForkRequest) -> Result<(Arc<Stream>, Position), Error> {
+        let source = self.find_live(&fork.source).await?;
+        let mut reader = Reader::new(self.backend.clone(), source.clone());
+        let view = reader.view_as_stream()?;
+        let anchor = reader.locate(fork.offset.unwrap_or(Start::Now), view).await?;
+        Ok((source, reader.advance_within_append(anchor, fork.sub_offset, view.tail).await?))
+    }
+
+    /// Appends, closes, or both.
+    pub async fn append(&self, name: &Name, mut request: AppendRequest) -> Result<Appended, Error> {
+        for _ in 0..MAX_APPEND_ATTEMPTS {
+            let stream = self.find_to_change(name).await?;
+            let (payload, chunks) = if request.body.len() > LARGE_BODY_BYTES {
+                let (request, stream) = (request.clone(), stream.clone());
+                self.cores.run(move || with_chunks(request.payload(&stream.config))).await?
+            } else {
+                (request.payload(&stream.config), PreparedChunks::default())
+            };
+            let max_producers = self.backend.context().limits.producers_per_stream;
+            let proposal = ProposedAppend { request, stream: stream.config.id, payload, chunks, max_producers };
+
+            let mut outcome = self.backend.submit(&stream, &proposal).await;
+            if is_gap(&outcome)
+                && let Ok(_permit) = self.gap_waiters.try_acquire()
+            {
+                outcome = Box::pin(self.submit_once_gap_closes(&stream, &proposal)).await;
+            }
+            match outcome? {
+                AppendOutcome::Committed(answer) => return Ok(answer),
+                AppendOutcome::Repeated(answer) => {
+                    self.backend.touch(&stream);
+                    return Ok(answer);
+                }
+                AppendOutcome::StreamReplaced => request = proposal.request,
+            }
+        }
+        Err(Error::Overloaded)
+    }
+
+    async fn submit_once_gap_closes(
+        &self,
+        stream: &Arc<Stream>,
+        proposal: &ProposedAppend,
+    ) -> Result<AppendOutcome, Error> {
+        let deadline = Instant::now() + GAP_TIMEOUT;
+        self.backend.follow(stream);
+        loop {
+            let changed = stream.changed.notified();
+            let outcome = self.backend.submit(stream, proposal).await;
+            if !is_gap(&outcome) || Instant::now() >= deadline || timeout_at(deadline, changed).await.is_err() {
+                return outcome;
+            }
         }
     }
 
+    /// Opens a stream for reading. This alone does not count as a read for a sliding TTL.
+    pub async fn open(&self, name: &Name) -> Result<Reader, Error> {
+        Ok(Reader::new(self.backend.clone(), self.find_live(name).await?))
+    }
+
+    /// Drops the data before an offset, and returns the earliest offset that is kept.
+    pub async fn trim(&self, name: &Name, before: Start) -> Result<Offset, Error> {
+        let stream = self.find_live(name).await?;
+        let mut reader = Reader::new(self.backend.clone(), stream.clone());
+        let before = match reader.locate(before, reader.view_as_stream()?).await {
+            Err(Error::Refused(Refusal::Trimmed { earliest })) => return Ok(earliest),
+            located => located?,
+        };
+        self.backend.touch(&stream);
+        let proposal = ProposedTrim { stream: stream.config.id, before, oldest: AppendEnd::unknown_from(before) };
+        self.backend.submit(&stream, &proposal).await
+    }
+
+    pub async fn delete(&self, name: &Name) -> Result<(), Error> {
+        self.backend.submit(&self.find_to_change(name).await?, &ProposedDelete).await
+    }
+
+    pub fn list(&self, prefix: &str) -> Listing<'_> {
+        Listing::new(&self.backend, prefix)
+    }
+
+    async fn find_live(&self, name: &Name) -> Result<Arc<Stream>, Error> {
+        let stream = self.backend.find(name).await?.ok_or(Refusal::NotFound)?;
+        stream.lock().committed.live()?;
+        Ok(stream)
+    }
+
+    async fn find_to_change(&self, name: &Name) -> Result<Arc<Stream>, Error> {
+        match self.backend.guess(name) {
+            Some(stream) => Ok(stream),
+            None => self.find_live(name).await,
+        }
+    }
+}
+
+/// Observing changes, health, and stopping.
+impl Store {
     pub fn now(&self) -> Timestamp {
-        (self.clock)()
+        self.backend.context().clock.now()
     }
 
     pub fn observe(&self, observer: Observer) {
-        if self.observer.set(observer).is_err() {
+        if self.backend.context().observer.set(observer).is_err() {
             tracing::error!("the store has an observer already");
         }
     }
 
     /// Whether other processes use the same streams.
     pub fn is_shared(&self) -> bool {
-        self.cluster.is_some()
+        self.backend.is_shared()
     }
 
     /// From now on the observer hears of other processes' changes too, though not of each for certain. `prefix` is
-    /// that of a feature's reserved streams, or empty for the users'.
-    pub async fn observe_others(self: &Arc<Self>, prefix: &str) -> Result<(), Error> {
-        let Some(node) = self.node() else { return Ok(()) };
-        node.observe_all_like(prefix).await
+    /// that of a feature's reserved streams, or empty for the users' streams.
+    pub async fn observe_remote_changes(&self, prefix: &str) -> Result<(), Error> {
+        self.backend.observe_remote_changes(prefix).await
     }
 
-    /// Completes when the observer is likely to have missed changes.
-    pub async fn lapse(&self) {
-        let Some(cluster) = &self.cluster else { return std::future::pending().await };
-        cluster.recovery().await;
+    /// Completes when the observer is likely to have missed some of those changes.
+    pub async fn missed_remote_changes(&self) {
+        self.backend.missed_remote_changes().await;
     }
 
-    fn show(&self, stream: &Stream, view: View) {
-        stream.show(view);
-        if let Some(observer) = self.observer.get() {
-            observer(&stream.name);
-        }
+    pub async fn usage(&self) -> Result<Usage, Error> {
+        let (stored, context) = (self.backend.stored_bytes().await?, self.backend.context());
+        let (memory_bytes, cached_streams) = (context.cache.bytes(), context.cache.count());
+        Ok(Usage { memory_bytes, memory_limit: context.limits.memory, cached_streams, stored })
+    }
+
+    /// Fails as the creation of a small stream would, if the store is full, has failed, or cannot be reached.
+    pub fn check_writable(&self) -> Result<(), Error> {
+        self.backend.check_writable()
+    }
+
+    pub fn check_reachable(&self) -> Result<(), Error> {
+        self.backend.check_reachable()
+    }
+
+    /// Whether writes have stopped until a restart.
+    pub fn has_failed(&self) -> bool {
+        self.backend.has_failed()
     }
 
     /// Makes every wait for data return, now and from now on.
     pub fn end_live_reads(&self) {
-        self.live_reads_ended.store(true, Ordering::SeqCst);
-        for stream in self.residents.all() {
-            stream.changed.notify_waiters();
-        }
+        self.backend.context().end_live_reads();
     }
 
     pub fn is_ending_live_reads(&self) -> bool {
-        self.live_reads_ended.load(Ordering::SeqCst)
+        self.backend.context().is_ending_live_reads()
     }
 
     /// Refuses further writes, finishes those under way, and saves everything.
-    pub async fn close(self: &Arc<Self>) -> Result<(), Error> {
-        if let Some(node) = self.node() {
-            node.drain().await;
-        }
-        self.writer.lock().stopping = true;
-        let saved = match &self.durable {
-            Some(durable) => self.save_and_close(durable).await,
-            None => Ok(()),
-        };
+    pub async fn close(&self) -> Result<(), Error> {
+        let closed = self.backend.close().await;
         self.tasks.lock().abort_all();
-        saved
+        closed
     }
+}
 
-    fn not_idle_before(&self) -> Timestamp {
-        Timestamp(self.not_idle_before.load(Ordering::Relaxed))
-    }
+fn with_chunks(payload: Result<Payload, Refusal>) -> (Result<Payload, Refusal>, PreparedChunks) {
+    let chunks = payload.as_ref().map(PreparedChunks::new).unwrap_or_default();
+    (payload, chunks)
+}
+
+/// Whether an append was refused for want of an earlier one, which may still be on its way.
+fn is_gap(outcome: &Result<AppendOutcome, Error>) -> bool {
+    matches!(outcome, Err(Error::Refused(refusal)) if refusal.is_gap())
 }

@@ -18,7 +18,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 impl Service {
     pub(super) async fn sync_with_cluster(self: Arc<Self>) {
-        if let Err(error) = self.app.store.observe_others(journal::PREFIX).await {
+        if let Err(error) = self.app.store.observe_remote_changes(journal::PREFIX).await {
             tracing::error!("other nodes' subscriptions will be noticed late: {error}");
         }
         tokio::join!(self.follow_journals(), self.review_forever());
@@ -40,7 +40,7 @@ impl Service {
 
     async fn review_forever(self: &Arc<Self>) {
         loop {
-            timeout(LEAST_REVIEW_PAUSE, self.app.store.lapse()).await.unwrap_or_default();
+            timeout(LEAST_REVIEW_PAUSE, self.app.store.missed_remote_changes()).await.unwrap_or_default();
             while self.review().await.is_err() {
                 sleep(RETRY_PAUSE).await;
             }

@@ -126,7 +126,7 @@ impl Service {
             Err(Error::Refused(Refusal::NotFound)) => return Ok(None),
             loaded => loaded?,
         };
-        self.registry.observes_cluster.get_or_try_init(|| store.observe_others("")).await?;
+        self.registry.observes_cluster.get_or_try_init(|| store.observe_remote_changes("")).await?;
         let watches = self.registry.watches.clone();
         let subscription = Arc::new(Subscription::resume(id, origin, journal, state, store.clone(), watches));
         let driver = tokio::spawn(self.clone().drive(subscription.clone())).abort_handle();

@@ -51,21 +51,18 @@ impl Page {
     }
 
     pub async fn into_pieces(self, permit: LargeReadPermit) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
-        let ((stored, brackets), mut reader) = (self.parts(), self.reader);
-        reader.verify(stored.clone()).await?;
-        let pieces =
-            stream::try_unfold((reader, stored, permit, 0), async |(mut reader, rest, permit, mut yield_at)| {
-                if rest.is_empty() {
-                    return Ok(None);
-                }
-                if rest.start >= yield_at {
-                    permit.yield_now().await;
-                    yield_at = rest.start + YIELD_BYTES;
-                }
-                let piece = reader.read_some(rest.clone()).await?;
-                let rest = rest.start + piece.len() as u64..rest.end;
-                Ok(Some((piece, (reader, rest, permit, yield_at))))
-            });
+        let (stored, brackets) = self.parts();
+        let page = self.reader.into_page(stored).await?;
+        let pieces = stream::try_unfold((page, permit, YIELD_BYTES), async |(mut page, permit, mut since_yield)| {
+            if since_yield >= YIELD_BYTES {
+                permit.yield_now().await;
+                since_yield = 0;
+            }
+            Ok(page.next_piece().await?.map(|piece| {
+                since_yield += piece.len() as u64;
+                (piece, (page, permit, since_yield))
+            }))
+        });
         let [open, close] = brackets.map(|bracket| stream::iter((!bracket.is_empty()).then_some(Ok(bracket.into()))));
         Ok(open.chain(pieces.inspect_err(log_read_failure)).chain(close))
     }
@@ -84,7 +81,7 @@ pub fn frame(content_type: &ContentType, stored: Bytes) -> Bytes {
 
 /// Once a response has begun, an error can only end it.
 pub fn log_read_failure(error: &Error) {
-    if let Error::Disk(error) = error {
+    if matches!(error, Error::Damaged(_) | Error::Failed(_)) {
         tracing::error!("a read broke off: {error}");
     }
 }

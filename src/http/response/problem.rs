@@ -11,7 +11,6 @@ use crate::documents;
 use crate::http::headers;
 use crate::protocol::{Kind, Refusal};
 use crate::store::Error;
-use crate::store::disk::DiskError;
 
 const IS_DOCUMENT: &str = "IS_DOCUMENT";
 
@@ -103,17 +102,15 @@ impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let (status, code) = match error {
             Error::Refused(refusal) => return refusal.into(),
-            Error::Overloaded | Error::Disk(DiskError::Interrupted) => return Self::unavailable("OVERLOADED", error),
-            Error::NoQuorum => return Self::unavailable("NO_QUORUM", error),
-            Error::Unanswered => return Self::unavailable("WRITE_UNCONFIRMED", error),
+            Error::Overloaded | Error::Busy(_) => return Self::unavailable("OVERLOADED", error),
+            Error::Unreachable(_) => return Self::unavailable("NO_QUORUM", error),
+            Error::Unconfirmed { is_transient: true, .. } => return Self::unavailable("WRITE_UNCONFIRMED", error),
             Error::Stopping => return Self::unavailable("STOPPING", error),
             Error::Internal(_) => (StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL_ERROR"),
-            Error::Unconfirmed => (StatusCode::INTERNAL_SERVER_ERROR, "WRITE_UNCONFIRMED"),
-            Error::MemoryFull(_) | Error::ClusterFull(_) | Error::Disk(DiskError::Full { .. }) => {
-                (StatusCode::INSUFFICIENT_STORAGE, "STORAGE_FULL")
-            }
-            Error::Disk(DiskError::Damaged { .. }) => (StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_DAMAGED"),
-            Error::Disk(_) => (StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_FAILED"),
+            Error::Unconfirmed { .. } => (StatusCode::INTERNAL_SERVER_ERROR, "WRITE_UNCONFIRMED"),
+            Error::Full(_) => (StatusCode::INSUFFICIENT_STORAGE, "STORAGE_FULL"),
+            Error::Damaged(_) => (StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_DAMAGED"),
+            Error::Failed(_) => (StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_FAILED"),
         };
         if status == StatusCode::INTERNAL_SERVER_ERROR {
             tracing::error!("a request failed: {error}");

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use super::format::INDEX_FILE;
+use crate::store::error::Error;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DiskError {
@@ -38,8 +38,19 @@ impl DiskError {
     pub(super) fn damaged(file: &str, cause: impl Into<String>) -> Self {
         Self::Damaged { file: file.into(), cause: cause.into() }
     }
+}
 
-    pub fn in_index(cause: impl Into<String>) -> Self {
-        Self::damaged(INDEX_FILE, cause)
+impl From<DiskError> for Error {
+    fn from(error: DiskError) -> Self {
+        let cause = error.to_string().into();
+        match error {
+            DiskError::Full { .. } => Self::Full(cause),
+            DiskError::Damaged { .. } => Self::Damaged(cause),
+            DiskError::BackupRunning => Self::Busy("a backup is running"),
+            DiskError::Interrupted => Self::Busy("work on the disk was interrupted"),
+            DiskError::Sync { .. } | DiskError::Io { .. } | DiskError::Locked | DiskError::Unusable(_) => {
+                Self::Failed(cause)
+            }
+        }
     }
 }

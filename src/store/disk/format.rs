@@ -1,33 +1,50 @@
 //! The catalogue of what a data directory holds.
 //!
-//! Log records, stream records and [`Progress`] are `postcard` encodings, which name no fields. So the
-//! order of the fields and variants of every type in them is part of the format: add variants at the end.
-//! Every record in the index starts with its own version, so a later layout can stand beside this one without
-//! rewriting them all. Either change needs a new [`VERSION`], so that earlier releases keep their hands off.
-//! The fixture test notices a slip.
+//! Log records, stored streams and [`CheckpointInfo`] are `postcard` encodings, which name no fields. So the order of
+//! the fields and variants of every type in them is part of the format: add variants at the end. Every value in the
+//! index starts with its own [`Encoding`], so a later one can stand beside the others without rewriting them all. Either
+//! change needs a new [`Version`], so that earlier releases refuse the directory. The fixture tests notice a slip.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::DiskError;
-use super::directory::Directory;
+use super::error::DiskError;
+use super::files::Directory;
 use crate::protocol::{Config, State, StreamId, Timestamp};
 
-const VERSION: u64 = 1;
-const RECORD_VERSION: u8 = 1;
+/// The number in the format file. A directory has the lowest that describes it, so that it stays readable by earlier
+/// releases for as long as possible. Each version includes the ones before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Version {
+    First = 1,
+    /// The index may hold streams with [`Encoding::TablesInRows`].
+    TablesInRows = 2,
+}
+
+/// The first byte of a value in the index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    Whole = 1,
+    /// A stream without its producers and claims, which have a row each.
+    TablesInRows = 2,
+}
 
 const FORMAT_FILE: &str = "FORMAT";
 /// Stands in for the format file until a new directory is complete.
 const UNFINISHED_FORMAT_FILE: &str = "FORMAT.new";
 /// A backup needs a name of its own for that, or an interrupted one would be cleared like a new directory.
 pub const UNFINISHED_BACKUP_FORMAT_FILE: &str = "FORMAT.copy";
+/// And so does an upgrade, for the same reason.
+const UPGRADED_FORMAT_FILE: &str = "FORMAT.upgrade";
 /// Locked by the one process that uses the directory.
 pub const LOCK_FILE: &str = "LOCK";
 /// Locked by the server while it changes the index or segments, and by a backup while it copies them.
-pub const UPKEEP_LOCK_FILE: &str = "LOCK.upkeep";
+pub const MAINTENANCE_LOCK_FILE: &str = "LOCK.upkeep";
 /// Present only after an orderly stop.
 pub const CLOSED_FILE: &str = "CLOSED";
 pub const INDEX_FILE: &str = "index";
+/// A smaller copy of the index, until it is complete and takes the place of the index.
+pub const UNFINISHED_INDEX_FILE: &str = "index.new";
 pub const LOG: Numbered = Numbered { folder: "log", extension: ".log" };
 /// A log file that is still being filled with zeros.
 pub const UNFINISHED_LOG_FILE: &str = "log/new";
@@ -39,12 +56,13 @@ pub const SEGMENTS: Numbered = Numbered { folder: "segments", extension: ".seg" 
 pub type LogPosition = u64;
 
 /// A stream as the index has it.
-pub type Record = (Config, State);
+pub type StoredStream = (Config, State);
 
 /// What the last checkpoint covers.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Progress {
+pub struct CheckpointInfo {
     pub log: LogPosition,
+    /// No stream has a greater id, and the clock had shown no later time than this id stands for.
     pub last_id: StreamId,
     pub not_idle_before: Timestamp,
 }
@@ -69,7 +87,7 @@ impl Numbered {
     }
 }
 
-/// The contents of the format file.
+/// What is fixed about a directory when it is set up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     pub log_file_bytes: u64,
@@ -86,8 +104,22 @@ impl Layout {
         2 * self.log_file_bytes
     }
 
-    /// The layout of a directory, unless it has not been set up.
-    pub(super) fn read(directory: &Directory) -> Result<Option<Self>, DiskError> {
+    /// A stream's producers and claims get rows of their own once they take more than this.
+    pub fn inline_table_bytes(self) -> u64 {
+        self.log_file_bytes / 512
+    }
+}
+
+/// The contents of the format file.
+#[derive(Clone, Copy, Debug)]
+pub struct Format {
+    pub version: Version,
+    pub layout: Layout,
+}
+
+impl Format {
+    /// The format of a directory, unless it has not been set up.
+    pub fn read(directory: &Directory) -> Result<Option<Self>, DiskError> {
         let names = directory.list("")?;
         let has = |wanted: &str| names.iter().any(|name| name == wanted);
         if has(FORMAT_FILE) {
@@ -102,17 +134,13 @@ impl Layout {
         }
     }
 
-    pub(super) fn read_existing(directory: &Directory) -> Result<Self, DiskError> {
+    pub fn read_existing(directory: &Directory) -> Result<Self, DiskError> {
         let missing = || DiskError::Unusable(format!("it has no {FORMAT_FILE} file, so it is not a data directory"));
         Self::read(directory)?.ok_or_else(missing)
     }
 
     /// Makes a data directory of what `fill` writes. If that is interrupted, the directory stays new.
-    pub(super) fn set_up(
-        self,
-        directory: &Directory,
-        fill: impl FnOnce() -> Result<(), DiskError>,
-    ) -> Result<(), DiskError> {
+    pub fn set_up(self, directory: &Directory, fill: impl FnOnce() -> Result<(), DiskError>) -> Result<(), DiskError> {
         directory.create(UNFINISHED_FORMAT_FILE)?;
         directory.folder("")?.sync()?;
         for files in [LOG, SEGMENTS] {
@@ -123,8 +151,13 @@ impl Layout {
         self.complete(directory, UNFINISHED_FORMAT_FILE)
     }
 
+    /// Replaces the format file. A crash leaves the old one or the new one.
+    pub fn upgrade(self, directory: &Directory) -> Result<(), DiskError> {
+        self.complete(directory, UPGRADED_FORMAT_FILE)
+    }
+
     /// Writes the format file, once everything else in the directory is durable.
-    pub(super) fn complete(self, directory: &Directory, unfinished: &str) -> Result<(), DiskError> {
+    pub fn complete(self, directory: &Directory, unfinished: &str) -> Result<(), DiskError> {
         [LOG.folder, SEGMENTS.folder, ""].into_iter().try_for_each(|folder| directory.folder(folder)?.sync())?;
         let file = directory.create(unfinished)?;
         file.write(0, self.text().as_bytes())?;
@@ -134,35 +167,47 @@ impl Layout {
     }
 
     fn text(self) -> String {
-        let text =
-            format!("durable-streams-format {VERSION}\nlog-file-bytes {}\nsalt {}\n", self.log_file_bytes, self.salt);
+        let (version, Layout { log_file_bytes, salt }) = (self.version as u64, self.layout);
+        let text = format!("durable-streams-format {version}\nlog-file-bytes {log_file_bytes}\nsalt {salt}\n");
         format!("{text}crc32 {}\n", crc32fast::hash(text.as_bytes()))
     }
 
     fn parse(text: &str) -> Result<Self, DiskError> {
         let field = |key: &str| text.lines().find_map(|line| line.strip_prefix(key)?.trim().parse::<u64>().ok());
-        if let Some(version) = field("durable-streams-format").filter(|&version| version > VERSION) {
-            return Err(DiskError::Unusable(format!(
-                "its {FORMAT_FILE} file says format {version}, and this release reads format {VERSION}; use a later release"
-            )));
-        }
+        let version = match field("durable-streams-format") {
+            None | Some(0 | 1) => Version::First,
+            Some(2) => Version::TablesInRows,
+            Some(later) => {
+                return Err(DiskError::Unusable(format!(
+                    "its {FORMAT_FILE} file says format {later}, and this release reads formats 1 and 2; use a later release"
+                )));
+            }
+        };
         let layout = field("log-file-bytes").zip(field("salt").and_then(|salt| salt.try_into().ok()));
-        let layout = layout.map(|(log_file_bytes, salt)| Self { log_file_bytes, salt });
-        let layout = layout.filter(|layout| layout.log_file_bytes > 0 && layout.text() == text);
-        layout.ok_or_else(|| DiskError::damaged(FORMAT_FILE, "it does not match its checksum"))
+        let format = layout.map(|(log_file_bytes, salt)| Self { version, layout: Layout { log_file_bytes, salt } });
+        let format = format.filter(|format| format.layout.log_file_bytes > 0 && format.text() == text);
+        format.ok_or_else(|| DiskError::damaged(FORMAT_FILE, "it does not match its checksum"))
     }
 }
 
-pub fn encode(value: &impl Serialize) -> Result<Vec<u8>, DiskError> {
-    postcard::to_stdvec(&(RECORD_VERSION, value)).map_err(unencodable)
+pub fn encode(encoding: Encoding, value: &impl Serialize) -> Result<Vec<u8>, DiskError> {
+    postcard::to_stdvec(&(encoding as u8, value)).map_err(unencodable)
 }
 
 pub fn unencodable(error: postcard::Error) -> DiskError {
     DiskError::Unusable(format!("a record cannot be encoded: {error}"))
 }
 
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DiskError> {
-    let bytes =
-        bytes.strip_prefix(&[RECORD_VERSION]).ok_or_else(|| DiskError::in_index("a record has an unknown version"))?;
-    postcard::from_bytes(bytes).map_err(|error| DiskError::in_index(format!("a record cannot be decoded: {error}")))
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<(Encoding, T), DiskError> {
+    let (encoding, bytes) = match bytes {
+        [1, rest @ ..] => (Encoding::Whole, rest),
+        [2, rest @ ..] => (Encoding::TablesInRows, rest),
+        _ => return Err(damaged_index("a value has an unknown version")),
+    };
+    let value = postcard::from_bytes(bytes);
+    Ok((encoding, value.map_err(|error| damaged_index(format!("a value cannot be decoded: {error}")))?))
+}
+
+pub fn damaged_index(cause: impl Into<String>) -> DiskError {
+    DiskError::damaged(INDEX_FILE, cause)
 }

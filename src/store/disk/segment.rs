@@ -1,7 +1,7 @@
 //! Segments: immutable files of runs, each run being one chunk of one stream.
 //!
 //! ```text
-//! crc32 of the rest: u32 | stream id: u64 | start: u64 | data length: u32 | marks length: u32 | data | marks
+//! crc32 of the rest: u32 | stream id: u64 | start: u64 | data length: u32 | boundaries length: u32 | data | boundaries
 //! ```
 //!
 //! Numbers are little-endian. A run says whose it is, so compaction can ask the index if it is still live.
@@ -10,8 +10,8 @@ use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::DiskError;
-use super::directory::{Directory, Handle};
+use super::error::DiskError;
+use super::files::{Directory, Handle};
 use super::format::SEGMENTS;
 use crate::protocol::{Position, StreamId};
 use crate::store::chunk::Chunk;
@@ -49,7 +49,7 @@ impl<'a> SegmentWriter<'a> {
     }
 
     pub fn push(&mut self, id: StreamId, chunk: &Chunk) -> Result<(), DiskError> {
-        let size = HEADER_BYTES + chunk.data.len() + chunk.marks.len();
+        let size = HEADER_BYTES + chunk.data.len() + chunk.boundaries.len();
         if (self.written + self.buffer.len() + size) as u64 > self.segment_bytes {
             self.close()?;
         }
@@ -58,9 +58,9 @@ impl<'a> SegmentWriter<'a> {
         self.buffer.put_u64_le(id.0);
         self.buffer.put_u64_le(chunk.start);
         self.buffer.put_u32_le(chunk.data.len() as u32);
-        self.buffer.put_u32_le(chunk.marks.len() as u32);
+        self.buffer.put_u32_le(chunk.boundaries.len() as u32);
         self.buffer.extend_from_slice(&chunk.data);
-        self.buffer.extend_from_slice(&chunk.marks);
+        self.buffer.extend_from_slice(&chunk.boundaries);
         let (crc, rest) = self.buffer[start..].split_at_mut(4);
         crc.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
         let (offset, range) = (self.written + start, chunk.start..chunk.end());
@@ -149,7 +149,7 @@ fn decode(bytes: Bytes, segment: u64, offset: u32) -> Option<(Run, Chunk)> {
     if crc32fast::hash(bytes.get(4..size)?) != crc {
         return None;
     }
-    let chunk = Chunk { start, data: bytes.slice(HEADER_BYTES..data_end), marks: bytes.slice(data_end..size) };
+    let chunk = Chunk { start, data: bytes.slice(HEADER_BYTES..data_end), boundaries: bytes.slice(data_end..size) };
     Some((Run { id, range: start..chunk.end(), segment, offset, size: size as u32 }, chunk))
 }
 

@@ -8,29 +8,29 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::answer::{Seq, Stored};
-use super::courier::Condition;
+use super::address::hash;
+use super::batch_publisher::Condition;
+use super::errors::NO_QUORUM;
+use super::record;
+use super::reply::{Seq, Stored};
 use super::shard::Shard;
-use super::{Node, hash, record};
 use crate::protocol::{Name, Timestamp};
-use crate::store::stream::Stream;
-use crate::store::{Error, Listed};
+use crate::store::error::Error;
 
 const READ_PAUSE: Duration = Duration::from_secs(1);
 const ENTRIES_AT_ONCE: usize = 2000;
-/// Nodes that have no news of a stream come later than its writer, and at different times, so that one does the work.
-const DEFERENCE_MILLIS: std::ops::Range<u64> = 1000..4000;
+/// The other nodes look at a due stream this much later than the one that wrote it, so that usually only one does the work.
+const DELAY_MILLIS: std::ops::Range<u64> = 1000..4000;
 
 #[derive(Serialize, Deserialize)]
 struct Entry {
     name: Name,
     exists: bool,
-    /// When the stream first needs upkeep.
+    /// When the stream first needs maintenance.
     due: Option<Timestamp>,
 }
 
@@ -42,7 +42,7 @@ pub struct Catalog {
 
 #[derive(Default)]
 struct Names {
-    /// Each with its entry, and its place in the schedule.
+    /// Each name with the message of its entry, and its time in the schedule.
     known: BTreeMap<Name, (Seq, Option<Timestamp>)>,
     schedule: BTreeSet<(Timestamp, Name)>,
 }
@@ -65,8 +65,8 @@ impl Names {
     }
 }
 
-pub fn deferred(due: Timestamp) -> Timestamp {
-    Timestamp(due.0.saturating_add(fastrand::u64(DEFERENCE_MILLIS)))
+pub fn with_random_delay(due: Timestamp) -> Timestamp {
+    Timestamp(due.0.saturating_add(fastrand::u64(DELAY_MILLIS)))
 }
 
 impl Catalog {
@@ -93,7 +93,7 @@ impl Catalog {
         Ok(None)
     }
 
-    /// Unless the name has been announced again since.
+    /// Removes an entry, unless the name has been announced again since.
     pub async fn remove(&self, name: &Name, entry: Seq, deadline: Instant) -> Result<(), Error> {
         let removal = record::encode(&Entry { name: name.clone(), exists: false, due: None })?;
         self.shard
@@ -120,18 +120,18 @@ impl Catalog {
         names.take_while(|name| name.as_str().starts_with(prefix)).take(most).cloned().collect()
     }
 
-    /// Until the copy has every name that was announced before this was called.
+    /// Reads on until the copy has every name that was announced before this was called.
     pub async fn catch_up(&self, deadline: Instant) -> Result<(), Error> {
         let (goal, subjects) =
             (self.shard.barrier(deadline).await?.unwrap_or(Seq::MAX), format!("{}.*", self.shard.subjects));
         loop {
-            let mut read_to = timeout_at(deadline, self.read_to.lock()).await.map_err(|_| Error::NoQuorum)?;
+            let mut read_to = timeout_at(deadline, self.read_to.lock()).await.map_err(|_| NO_QUORUM)?;
             if *read_to >= goal {
                 return Ok(());
             }
             let entries = self.shard.read(&subjects, *read_to + 1, ENTRIES_AT_ONCE, deadline).await?;
             match entries.last() {
-                Some(last) => *read_to = self.take_in(&entries).map(|()| last.seq)?,
+                Some(last) => *read_to = self.apply_entries(&entries).map(|()| last.seq)?,
                 None if goal == Seq::MAX => return Ok(()),
                 None => self.shard.pause(deadline).await?,
             }
@@ -139,45 +139,30 @@ impl Catalog {
         }
     }
 
-    fn take_in(&self, entries: &[Stored]) -> Result<(), Error> {
-        let names = &mut *self.names.lock();
-        // Probes are empty.
-        for Stored { seq, payload } in entries.iter().filter(|stored| !stored.payload.is_empty()) {
-            match record::decode(payload)? {
-                Entry { name, exists: false, .. } => names.forget(&name, *seq),
-                Entry { name, due, .. } => {
-                    due.inspect(|&due| names.no_later_than(&name, deferred(due)));
-                    names.known.entry(name).or_default().0 = *seq;
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-impl Node {
-    pub(super) async fn follow_catalog(&self) {
+    /// Keeps the copy up to date. Each attempt waits for the cluster for `timeout` at most.
+    pub async fn follow(&self, timeout: Duration) {
         loop {
-            match self.catalog.catch_up(self.deadline()).await {
+            match self.catch_up(Instant::now() + timeout).await {
                 Err(Error::Overloaded) => continue,
-                Ok(()) | Err(Error::NoQuorum) => {}
+                Ok(()) | Err(Error::Unreachable(_)) => {}
                 Err(error) => tracing::error!("the names of streams cannot be read: {error}"),
             }
             sleep(READ_PAUSE).await;
         }
     }
 
-    /// The next names, each with its stream if it has one.
-    pub async fn list(
-        &self,
-        from: Bound<&Name>,
-        prefix: &str,
-        most: usize,
-        describe: impl Fn(&Stream) -> Listed,
-    ) -> Result<BTreeMap<Name, Option<Listed>>, Error> {
-        self.catalog.catch_up(self.deadline()).await?;
-        let names = self.catalog.names(from, prefix, most);
-        let found = try_join_all(names.iter().map(|name| self.find(name))).await?;
-        Ok(names.into_iter().zip(found).map(|(name, found)| (name, found.as_deref().map(&describe))).collect())
+    fn apply_entries(&self, entries: &[Stored]) -> Result<(), Error> {
+        let names = &mut *self.names.lock();
+        // Probes are empty.
+        for Stored { seq, payload } in entries.iter().filter(|stored| !stored.payload.is_empty()) {
+            match record::decode(payload)? {
+                Entry { name, exists: false, .. } => names.forget(&name, *seq),
+                Entry { name, due, .. } => {
+                    due.inspect(|&due| names.no_later_than(&name, with_random_delay(due)));
+                    names.known.entry(name).or_default().0 = *seq;
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -7,25 +7,28 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
-use super::answer::Seq;
-use super::cache::Found;
-use super::courier::{Condition, Offer};
+use super::address::Address;
+use super::batch_publisher::{Condition, Delivery};
 use super::draft::Draft;
-use super::lane::ROUND_BYTES;
-use super::record::{self, Blob, Data, Head, Record, Roll};
-use super::{Address, Node};
-use crate::protocol::StreamId;
-use crate::store::Error;
+use super::errors::{NO_QUORUM, UNCONFIRMED, UNREADABLE};
+use super::node::Node;
+use super::queue::ROUND_BYTES;
+use super::record::{self, Blob, Data, Head, Record, StoredTables};
+use super::replica::Found;
+use super::reply::Seq;
+use crate::protocol::table::changes;
+use crate::protocol::{StreamId, Tables};
+use crate::store::error::Error;
 
 const PARTS_AT_ONCE: usize = 8;
-const ROLL_PART_BYTES: usize = 512 << 10;
-/// A record has up to this many changes to its roll, or more for a long one, whose rewriting costs more.
-const LEAST_ROLL_CHANGES: usize = 64;
-const MOST_ROLL_CHANGES: usize = 256;
+const TABLE_PART_BYTES: usize = 512 << 10;
+/// A record lists up to this many changes to its tables, or more for large tables, whose rewriting costs more.
+const LEAST_TABLE_CHANGES: usize = 64;
+const MOST_TABLE_CHANGES: usize = 256;
 
-pub enum Fate {
+pub enum CommitOutcome {
     Won(Found),
-    /// To a record that this or a later one follows from.
+    /// Another record came first. This is that one, or a later one.
     Lost(Found),
 }
 
@@ -41,14 +44,15 @@ impl Node {
         draft: Draft,
         staged: &mut Staged,
         deadline: Instant,
-    ) -> Result<Fate, Error> {
+    ) -> Result<CommitOutcome, Error> {
         let (record, base) = self.compose(address, head, draft, staged, deadline).await?;
-        let rolls = (record.roll != head.record.roll).then(|| [record.roll.clone(), head.record.roll.clone()]);
-        let fate = self.publish(address, head, Head { seq: 0, record, base }, deadline).await?;
-        if let Some([new, old]) = rolls {
-            self.discard_blob(address, if matches!(fate, Fate::Won(_)) { old } else { new });
+        let table_blobs = (record.tables_blob != head.record.tables_blob)
+            .then(|| [record.tables_blob.clone(), head.record.tables_blob.clone()]);
+        let outcome = self.publish(address, head, Head { seq: 0, record, base }, deadline).await?;
+        if let Some([new, old]) = table_blobs {
+            self.discard_blob(address, if matches!(outcome, CommitOutcome::Won(_)) { old } else { new });
         }
-        Ok(fate)
+        Ok(outcome)
     }
 
     async fn compose(
@@ -58,14 +62,15 @@ impl Node {
         mut draft: Draft,
         staged: &mut Staged,
         deadline: Instant,
-    ) -> Result<(Record, Arc<Roll>), Error> {
+    ) -> Result<(Record, Arc<StoredTables>), Error> {
         let (pieces, id) = (draft.take_pieces(), draft.config.as_ref().map(|config| config.id).unwrap_or_default());
         let len: usize = pieces.iter().map(|piece| piece.data.len()).sum();
         let data = if len > ROUND_BYTES {
-            let parts = pieces.iter().map(|piece| Ok((record::encode(piece)?, piece.data.len())));
+            // Each part is encoded only when it is sent, so that no step takes as long as the whole append.
+            let parts = pieces.into_iter().map(|piece| Ok((record::encode(&piece)?, piece.data.len())));
             let blob = match staged.0.take().filter(|(staged_for, _)| *staged_for == id) {
                 Some((_, blob)) => blob,
-                None => Box::pin(self.store_blob(address, parts.collect::<Result<_, Error>>()?, deadline)).await?,
+                None => Box::pin(self.store_blob(address, parts, deadline)).await?,
             };
             Data::Blob(staged.0.insert((id, blob)).1.clone())
         } else {
@@ -73,19 +78,24 @@ impl Node {
         };
 
         let (mut state, goes_on) = (draft.state, head.id() == Some(id));
-        let roll = Roll { producers: state.take_producers_and_claims(), forks: draft.forks };
-        let (mut base, mut stored_roll) = (head.base.clone(), head.record.roll.clone());
-        let mut changes =
-            (record::changes(&base.producers, &roll.producers), record::changes(&base.forks, &roll.forks));
-        let entries = roll.producers.len() + roll.forks.len();
+        let Tables { producers, claims } = state.replace_tables(Tables::default());
+        let tables = StoredTables { producers: producers.0, forks: draft.forks, claims };
+        let (mut base, mut tables_blob) = (head.base.clone(), head.record.tables_blob.clone());
+        let mut changes = (changes(&base.producers, &tables.producers), changes(&base.forks, &tables.forks));
+        let entries = tables.producers.len() + tables.forks.len();
         if entries == 0 {
-            (base, stored_roll, changes) = Default::default();
-        } else if changes.0.len() + changes.1.len() > (4 * entries).isqrt().clamp(LEAST_ROLL_CHANGES, MOST_ROLL_CHANGES)
+            (base, tables_blob, changes) = Default::default();
+        } else if changes.0.len() + changes.1.len()
+            > (4 * entries).isqrt().clamp(LEAST_TABLE_CHANGES, MOST_TABLE_CHANGES)
         {
-            let whole = record::encode(&roll)?;
-            let parts = whole.chunks(ROLL_PART_BYTES).map(|part| (whole.slice_ref(part), part.len())).collect();
-            (base, stored_roll, changes) =
-                (Arc::new(roll), Some(Box::pin(self.store_blob(address, parts, deadline)).await?), Default::default());
+            let whole = record::encode(&tables)?;
+            let parts = whole.chunks(TABLE_PART_BYTES).map(|part| Ok((whole.slice_ref(part), part.len())));
+            let parts: Vec<_> = parts.collect();
+            (base, tables_blob, changes) = (
+                Arc::new(tables),
+                Some(Box::pin(self.store_blob(address, parts, deadline)).await?),
+                Default::default(),
+            );
         }
         let last_blob =
             if matches!(head.record.data, Data::Blob(_)) { Some(head.seq) } else { head.record.earlier_blob };
@@ -99,7 +109,7 @@ impl Node {
             data,
             config: draft.config,
             state,
-            roll: stored_roll,
+            tables_blob,
             producers: changes.0,
             forks: changes.1,
         };
@@ -110,14 +120,15 @@ impl Node {
     async fn store_blob(
         &self,
         address: &Address<'_>,
-        parts: Vec<(Bytes, usize)>,
+        parts: impl IntoIterator<Item = Result<(Bytes, usize), Error>>,
         deadline: Instant,
     ) -> Result<Blob, Error> {
         let id = fastrand::u64(..);
         let subject = &address.blob(id);
-        let put = |(part, len): (Bytes, usize)| async move {
+        let put = |part: Result<(Bytes, usize), Error>| async move {
+            let (part, len) = part?;
             let seq = address.shard.put(subject, None, part, deadline).await?;
-            Ok::<_, Error>((seq.ok_or(record::UNREADABLE)?, len as u32))
+            Ok::<_, Error>((seq.ok_or(UNREADABLE)?, len as u32))
         };
         let parts = stream::iter(parts).map(put).buffered(PARTS_AT_ONCE).try_collect().await;
         parts
@@ -129,7 +140,7 @@ impl Node {
         self.discard_blob(address, staged.0.map(|(_, blob)| blob));
     }
 
-    /// One that stays goes with its stream.
+    /// Purges a blob in the background. If that fails, the blob is purged along with its stream.
     fn discard_blob(&self, address: &Address<'_>, blob: Option<Blob>) {
         let Some(blob) = blob else { return };
         let (node, name) = (self.clone(), address.name.clone());
@@ -143,53 +154,61 @@ impl Node {
         address.shard.purge(&address.blob(blob.id), Seq::MAX >> 1, self.deadline()).await
     }
 
-    /// Offering the same message again is safe, since only one can follow `head`. Not even a rejection proves that it
-    /// was not stored, so its fate is read from the stream.
-    async fn publish(&self, address: &Address<'_>, head: &Head, new: Head, deadline: Instant) -> Result<Fate, Error> {
+    /// Publishing the same message again is safe, since only one can follow `head`. Not even a rejection proves that it
+    /// was not stored, so the outcome is read from the stream.
+    async fn publish(
+        &self,
+        address: &Address<'_>,
+        head: &Head,
+        new: Head,
+        deadline: Instant,
+    ) -> Result<CommitOutcome, Error> {
         let (subject, payload) = (address.records(), record::encode(&new.record)?);
         // Only a name that was free already may go back to having no record.
         let condition = Condition { after: head.seq, expires: head.config().is_none() && new.config().is_none() };
         let (mut is_in_doubt, mut was_rejected, mut pause) = (false, false, Duration::from_millis(1));
         let settle = async {
             loop {
-                match address.shard.offer(&subject, Some(condition), payload.clone(), deadline).await? {
-                    Offer::Stored(seq) => {
+                match address.shard.publish_once(&subject, Some(condition), payload.clone(), deadline).await? {
+                    Delivery::Stored(seq) => {
                         is_in_doubt = true;
-                        return Ok(Fate::Won(self.adopt(address, Head { seq, ..new }, deadline).await?));
+                        return Ok(CommitOutcome::Won(
+                            self.install_with_ancestors(address, Head { seq, ..new }, deadline).await?,
+                        ));
                     }
-                    Offer::Undelivered => address.shard.pause(deadline).await?,
-                    Offer::Unanswered => {
+                    Delivery::Undelivered => address.shard.pause(deadline).await?,
+                    Delivery::Unanswered => {
                         is_in_doubt = true;
                         address.shard.pause(deadline).await?;
                     }
-                    Offer::Rejected => {
+                    Delivery::Rejected => {
                         was_rejected = true;
                         let later = Box::pin(self.refresh(address, false, deadline)).await?;
                         if later.head.seq != head.seq {
                             let own = (head.seq, new.record.nonce);
-                            return Box::pin(self.fate(address, own, later, is_in_doubt, deadline)).await;
+                            return Box::pin(self.find_outcome(address, own, later, is_in_doubt, deadline)).await;
                         }
                         // Somebody's record is about to be committed.
                         sleep(pause).await;
                         pause = (2 * pause).min(Duration::from_millis(50));
-                        (Instant::now() < deadline).then_some(()).ok_or(Error::NoQuorum)?;
+                        (Instant::now() < deadline).then_some(()).ok_or(NO_QUORUM)?;
                     }
                 }
             }
         };
         let outcome = settle.await;
         is_in_doubt |= was_rejected;
-        outcome.map_err(|error| if is_in_doubt { Error::Unanswered } else { error })
+        outcome.map_err(|error| if is_in_doubt { UNCONFIRMED } else { error })
     }
 
-    async fn fate(
+    async fn find_outcome(
         &self,
         address: &Address<'_>,
         (previous, nonce): (Seq, u64),
         later: Found,
         is_in_doubt: bool,
         deadline: Instant,
-    ) -> Result<Fate, Error> {
+    ) -> Result<CommitOutcome, Error> {
         let successor = match &later.head.record {
             last if last.previous == previous => Some((last.previous, last.nonce)),
             // The name has been forgotten since.
@@ -205,10 +224,10 @@ impl Node {
             },
         };
         match successor.filter(|(follows, _)| *follows == previous) {
-            Some((_, theirs)) if theirs == nonce => Ok(Fate::Won(later)),
+            Some((_, theirs)) if theirs == nonce => Ok(CommitOutcome::Won(later)),
             // It has been purged since.
-            None if is_in_doubt => Err(Error::Unanswered),
-            _ => Ok(Fate::Lost(later)),
+            None if is_in_doubt => Err(UNCONFIRMED),
+            _ => Ok(CommitOutcome::Lost(later)),
         }
     }
 }

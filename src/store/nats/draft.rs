@@ -1,46 +1,45 @@
 //! A stream while a round's requests are decided on it.
 
-use std::collections::BTreeMap;
-
-use super::answer::Seq;
 use super::record::{ForkId, Head, Piece};
-use crate::protocol::{Change, Claim, Config, Expiry, Life, Refusal, State, StreamId, Timestamp, TtlMode};
-use crate::store::chunk::{Chunk, Chunker};
+use super::reply::Seq;
+use crate::protocol::table::Table;
+use crate::protocol::{Change, Claim, Config, Expiry, Life, Moment, Refusal, State, StreamId, Timestamp, TtlMode};
+use crate::store::chunk::{Chunk, Chunker, PreparedChunks};
 
 pub struct Draft {
     /// The record that it is made on.
     pub basis: Seq,
-    pub now: Timestamp,
+    pub moment: Moment,
     pub config: Option<Config>,
     pub state: State,
-    pub forks: BTreeMap<ForkId, Claim>,
+    pub forks: Table<ForkId, Claim>,
     pub is_changed: bool,
     chunker: Chunker,
     chunks: Vec<Chunk>,
 }
 
-/// A read is recorded only once the last record is this much older, so a sliding TTL runs out that much later.
-pub fn slack_millis(config: &Config) -> Option<u64> {
+/// Nodes record reads at this interval, to avoid a write for every read. A sliding TTL runs that much longer to make up
+/// for it: by a tenth, and by a minute at most.
+pub fn read_recording_millis(config: &Config) -> Option<u64> {
     let Some(Expiry::Ttl { seconds, mode: TtlMode::Sliding }) = config.expiry else { return None };
     Some(seconds.saturating_mul(100).min(60_000))
 }
 
 impl Draft {
     /// A stream whose time has come is deleted before anything else is decided.
-    pub fn new(head: &Head, now: Timestamp, not_idle_before: Timestamp) -> Self {
-        let ((state, forks), config) = (head.state(), head.record.config.clone());
+    pub fn new(head: &Head, moment: Moment) -> Self {
         let mut draft = Self {
             basis: head.seq,
-            now,
-            config,
-            state,
-            forks,
+            moment,
+            config: head.record.config.clone(),
+            state: head.state(),
+            forks: head.forks(),
             is_changed: false,
             chunker: Chunker::default(),
             chunks: Vec::new(),
         };
-        if deadline(head, not_idle_before).is_some_and(|deadline| deadline <= now) {
-            draft.apply(&Change::Delete);
+        if deadline(head, moment).is_some_and(|deadline| deadline <= moment.now) {
+            draft.apply(&Change::Delete, PreparedChunks::NONE);
         }
         draft
     }
@@ -59,14 +58,14 @@ impl Draft {
         self.state.view.life == Life::Absent
     }
 
-    pub fn apply(&mut self, change: &Change) {
+    pub fn apply(&mut self, change: &Change, chunks: &PreparedChunks) {
         if let Change::Create { config, .. } = change {
-            (self.config, self.state) = (Some(config.clone()), State::default());
+            self.config = Some(config.clone());
         }
         self.state.apply(change);
         if let Some(append) = change.append().filter(|append| !append.payload.data.is_empty()) {
             let start = self.state.view.tail - append.payload.data.len() as u64;
-            self.chunker.push_append(start, &append.payload, append.at, &mut |chunk| self.chunks.push(chunk));
+            self.chunker.push_append(start, append, chunks, &mut |chunk| self.chunks.push(chunk));
         }
         self.is_changed = true;
     }
@@ -84,13 +83,13 @@ impl Draft {
 
     pub fn take_pieces(&mut self) -> Vec<Piece> {
         self.chunker.seal(&mut |chunk| self.chunks.push(chunk));
-        self.chunks.drain(..).map(|Chunk { data, marks, .. }| Piece { data, marks }).collect()
+        self.chunks.drain(..).map(|Chunk { data, boundaries, .. }| Piece { data, boundaries }).collect()
     }
 }
 
-pub fn deadline(head: &Head, not_idle_before: Timestamp) -> Option<Timestamp> {
+pub fn deadline(head: &Head, moment: Moment) -> Option<Timestamp> {
     let config = head.config()?;
     Some(Timestamp(
-        head.record.state.deadline(config, not_idle_before)?.0.saturating_add(slack_millis(config).unwrap_or(0)),
+        head.record.state.deadline(config, moment)?.0.saturating_add(read_recording_millis(config).unwrap_or(0)),
     ))
 }

@@ -1,7 +1,7 @@
 //! Hearing of other nodes' writes. JetStream republishes each record once it is committed.
 //!
-//! It does so at most once. A record has the whole state, though, so the next one makes up for a lost one, and a feed
-//! that has been quiet asks.
+//! It does so at most once. A record has the whole state, though, so the next one makes up for a lost one. A feed that
+//! has heard nothing for a while also reads the last record.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,13 +11,18 @@ use async_nats::Message;
 use futures_util::StreamExt;
 use tokio::time::{Instant, sleep_until};
 
-use super::answer::Stored;
-use super::draft::slack_millis;
-use super::{Address, Node, class, record};
+use super::address::{Address, class};
+use super::draft::read_recording_millis;
+use super::errors::{NO_QUORUM, UNREADABLE};
+use super::node::Node;
+use super::record;
+use super::replica::{Replica, with_replica};
+use super::reply::Stored;
 use crate::protocol::{Life, Name};
-use crate::store::Error;
-use crate::store::stream::Stream;
+use crate::store::cache::Stream;
+use crate::store::error::Error;
 
+/// How long a feed hears nothing before it reads the last record.
 const LEAST_QUIET: Duration = Duration::from_secs(2);
 /// With many feeds, each asks less often.
 const QUIET_PER_FEED: Duration = Duration::from_millis(4);
@@ -27,7 +32,7 @@ const LINGER: Duration = Duration::from_secs(10);
 impl Node {
     /// Keeps a stream up to date for as long as it has live readers, and a little longer.
     pub fn follow(&self, stream: &Arc<Stream>) {
-        if stream.lock().replica.as_mut().is_some_and(|replica| !std::mem::replace(&mut replica.has_feed, true)) {
+        if with_replica(stream, |replica| std::mem::replace(&mut replica.has_feed, true)) == Some(false) {
             let (node, stream) = (self.clone(), stream.clone());
             tokio::spawn(async move {
                 node.feeds.fetch_add(1, Relaxed);
@@ -42,18 +47,18 @@ impl Node {
     async fn feed(&self, stream: &Arc<Stream>) -> Result<(), Error> {
         let address = self.address(&stream.name)?;
         let subject = format!("{}.live.{}", self.settings.prefix, address.key);
-        let mut records = self.link.client.subscribe(subject).await.map_err(|_| Error::Stopping)?;
+        let mut records = self.connection.client.subscribe(subject).await.map_err(|_| Error::Stopping)?;
         // The barrier follows the subscription to the leader, so nothing falls between the first look and the first record.
         let mut outcome = address.shard.barrier(self.deadline()).await.map(drop);
         let (mut ask_at, mut followed_at) = (Instant::now(), Instant::now());
-        let slack = slack_millis(&stream.config).map(|millis| Duration::from_millis(millis.max(50)));
+        let touch_interval = read_recording_millis(&stream.config).map(|millis| Duration::from_millis(millis.max(50)));
         loop {
             outcome.unwrap_or_else(|error| tracing::debug!("the feed of the stream {} lags: {error}", stream.name));
             let (now, quiet) = (Instant::now(), LEAST_QUIET.max(QUIET_PER_FEED * self.feeds.load(Relaxed) as u32));
             let is_followed = {
                 let inner = &mut *stream.lock();
-                if inner.shown.life != Life::Live || (inner.followers == 0 && now > followed_at + LINGER) {
-                    inner.replica.iter_mut().for_each(|replica| replica.has_feed = false);
+                if inner.committed.life != Life::Live || (inner.followers == 0 && now > followed_at + LINGER) {
+                    inner.backend_data::<Replica>().into_iter().for_each(|replica| replica.has_feed = false);
                     return Ok(());
                 }
                 inner.followers > 0
@@ -62,10 +67,10 @@ impl Node {
                 followed_at = now;
                 self.touch(stream);
             }
-            let wake_at = ask_at.min(now + slack.unwrap_or(LINGER));
+            let wake_at = ask_at.min(now + touch_interval.unwrap_or(LINGER));
             outcome = tokio::select! {
                 record = records.next() => self.hear(&address, record.ok_or(Error::Stopping)?).await,
-                () = self.recovery() => self.refresh(&address, false, self.deadline()).await.map(drop),
+                () = self.missed_remote_changes() => self.refresh(&address, false, self.deadline()).await.map(drop),
                 () = sleep_until(wake_at) => match wake_at == ask_at {
                     true => self.refresh(&address, false, self.deadline()).await.map(drop),
                     false => {
@@ -80,24 +85,23 @@ impl Node {
 
     async fn hear(&self, address: &Address<'_>, message: Message) -> Result<(), Error> {
         let seq = message.headers.as_ref().and_then(|headers| headers.get_last("Nats-Sequence")?.as_str().parse().ok());
-        let (stored, deadline) =
-            (Stored { seq: seq.ok_or(record::UNREADABLE)?, payload: message.payload }, self.deadline());
+        let (stored, deadline) = (Stored { seq: seq.ok_or(UNREADABLE)?, payload: message.payload }, self.deadline());
         if self.cached(address.name).is_some_and(|known| known.head.seq >= stored.seq) {
             return Ok(());
         }
-        let head = self.head_from(address, &stored, deadline).await?.ok_or(Error::NoQuorum)?;
-        self.adopt(address, head, deadline).await.map(drop)
+        let head = self.head_from(address, &stored, deadline).await?.ok_or(NO_QUORUM)?;
+        self.install_with_ancestors(address, head, deadline).await.map(drop)
     }
 
     /// From now on the store's observer hears of every node's writes to the streams of a feature, or else of users.
-    pub async fn observe_all_like(&self, prefix: &str) -> Result<(), Error> {
+    pub async fn observe_remote_changes(&self, prefix: &str) -> Result<(), Error> {
         let subject = format!("{}.live.{}.*", self.settings.prefix, class(prefix));
-        let (mut records, store) =
-            (self.link.client.subscribe(subject).await.map_err(|_| Error::Stopping)?, self.store.clone());
+        let (mut records, node) =
+            (self.connection.client.subscribe(subject).await.map_err(|_| Error::Stopping)?, self.clone());
         tokio::spawn(async move {
             while let Some(record) = records.next().await {
-                if let (Ok(name), Some(observer)) = (record::decode::<Name>(&record.payload), store.observer.get()) {
-                    observer(&name);
+                if let Ok(name) = record::decode::<Name>(&record.payload) {
+                    node.context.tell_observer(&name);
                 }
             }
         });

@@ -6,9 +6,9 @@ use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
-use super::Node;
-use super::answer::Answer;
+use super::node::Node;
 use super::record::FORMAT;
+use super::reply::Reply;
 use super::shard::Shard;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -21,12 +21,12 @@ const LEAST_PAYLOAD_BYTES: usize = 1 << 20;
 
 const NO_STREAM: u32 = 10059;
 /// JetStream has no leader yet, or too few of its servers have joined.
-const PASSING: [u32; 4] = [10005, 10008, 10009, 10023];
+const TRANSIENT: [u32; 4] = [10005, 10008, 10009, 10023];
 const NO_CLUSTER: u32 = 10074;
 
-enum Obstacle {
-    Passing(String),
-    Lasting(String),
+enum ProvisionError {
+    Transient(String),
+    Permanent(String),
 }
 
 impl Node {
@@ -35,22 +35,22 @@ impl Node {
         loop {
             match self.provision().await {
                 Ok(shards) => return self.shards.set(shards).or(Ok(())),
-                Err(Obstacle::Lasting(cause)) => return Err(cause),
-                Err(Obstacle::Passing(cause)) if Instant::now() >= deadline => {
+                Err(ProvisionError::Permanent(cause)) => return Err(cause),
+                Err(ProvisionError::Transient(cause)) if Instant::now() >= deadline => {
                     tracing::warn!("requests get 503 until JetStream is ready: {cause}");
                     return Ok(());
                 }
-                Err(Obstacle::Passing(_)) => sleep(RETRY_PAUSE).await,
+                Err(ProvisionError::Transient(_)) => sleep(RETRY_PAUSE).await,
             }
         }
     }
 
     /// The catalog is made last, so where it exists a shard that is missing has been lost, and is not made anew.
-    async fn provision(&self) -> Result<Vec<Shard>, Obstacle> {
+    async fn provision(&self) -> Result<Vec<Shard>, ProvisionError> {
         self.check_server()?;
         let (settings, catalog) = (&self.settings, &self.catalog.shard);
         let shards =
-            |count: usize| (0..count).map(|number| Shard::new(&self.link, &settings.prefix, &number.to_string()));
+            |count: usize| (0..count).map(|number| Shard::new(&self.connection, &settings.prefix, &number.to_string()));
         let Some(config) = call(catalog, "INFO", json!({})).await? else {
             let shards: Vec<Shard> = shards(settings.shards).collect();
             let live = format!("{}.live.{{{{wildcard(1)}}}}.{{{{wildcard(2)}}}}", settings.prefix);
@@ -67,7 +67,7 @@ impl Node {
         let number = |key: &str| config["metadata"][key].as_str()?.parse::<usize>().ok();
         let count = number("shards").filter(|&count| count > 0 && number("format") == Some(FORMAT.into())).ok_or_else(
             || {
-                Obstacle::Lasting(format!(
+                ProvisionError::Permanent(format!(
                     "the JetStream stream {} is not of this version; upgrade, or choose another --nats-prefix",
                     catalog.name
                 ))
@@ -78,17 +78,19 @@ impl Node {
         }
         let check = async |shard: Shard| match call(&shard, "INFO", json!({})).await? {
             Some(_) => Ok(shard),
-            None => Err(Obstacle::Lasting(format!("the JetStream stream {} is missing; restore it", shard.name))),
+            None => {
+                Err(ProvisionError::Permanent(format!("the JetStream stream {} is missing; restore it", shard.name)))
+            }
         };
         try_join_all(shards(count).map(check)).await
     }
 
-    fn check_server(&self) -> Result<(), Obstacle> {
-        let client = &self.link.client;
+    fn check_server(&self) -> Result<(), ProvisionError> {
+        let client = &self.connection.client;
         let server = client.try_server_info().filter(|server| !server.version.is_empty());
-        let server = server.ok_or(Obstacle::Passing("no NATS server answers".into()))?;
+        let server = server.ok_or(ProvisionError::Transient("no NATS server answers".into()))?;
         let (major, minor) = LEAST_VERSION;
-        Err(Obstacle::Lasting(match server {
+        Err(ProvisionError::Permanent(match server {
             _ if !client.is_server_compatible(major, minor, 0) => {
                 format!("NATS {} is older than {major}.{minor}", server.version)
             }
@@ -102,7 +104,7 @@ impl Node {
         }))
     }
 
-    async fn create_shard(&self, shard: &Shard, mut config: Value) -> Result<(), Obstacle> {
+    async fn create_shard(&self, shard: &Shard, mut config: Value) -> Result<(), ProvisionError> {
         config["name"] = shard.name.as_str().into();
         config["subjects"] = json!([format!("{}.>", shard.subjects)]);
         config["num_replicas"] = self.settings.replicas.into();
@@ -110,7 +112,7 @@ impl Node {
         // At a limit, new messages must be refused, and no old ones dropped.
         config["discard"] = "new".into();
         (config["allow_direct"], config["allow_msg_ttl"]) = (true.into(), true.into());
-        if self.link.client.is_server_compatible(BATCHING_VERSION.0, BATCHING_VERSION.1, 0) {
+        if self.connection.client.is_server_compatible(BATCHING_VERSION.0, BATCHING_VERSION.1, 0) {
             config["allow_atomic"] = true.into();
         }
         call(shard, "CREATE", config).await.map(drop)
@@ -118,27 +120,28 @@ impl Node {
 }
 
 /// The stream's configuration, if it exists. The shard learns from it whether to send batches.
-async fn call(shard: &Shard, verb: &str, body: Value) -> Result<Option<Value>, Obstacle> {
+async fn call(shard: &Shard, verb: &str, body: Value) -> Result<Option<Value>, ProvisionError> {
     let answer = shard.call(verb, body, Instant::now() + CALL_TIMEOUT).await;
-    let Answer { error, config, .. } = answer.map_err(|_| Obstacle::Passing("it does not answer".into()))?;
+    let Reply { error, config, .. } = answer.map_err(|_| ProvisionError::Transient("it does not answer".into()))?;
     if let Some(config) = &config {
-        shard.courier.configure(config["num_replicas"] != 1, config["allow_atomic"] == true);
+        shard.publisher.configure(config["num_replicas"] != 1, config["allow_atomic"] == true);
     }
     match error {
         None => Ok(config),
         Some(error) if error.err_code == NO_STREAM && verb == "INFO" => Ok(None),
-        Some(error) if error.err_code == NO_CLUSTER => {
-            Err(Obstacle::Lasting("the NATS server is alone, and cannot replicate; give --nats-replicas 1".into()))
-        }
+        Some(error) if error.err_code == NO_CLUSTER => Err(ProvisionError::Permanent(
+            "the NATS server is alone, and cannot replicate; give --nats-replicas 1".into(),
+        )),
         Some(error)
-            if PASSING.contains(&error.err_code)
+            if TRANSIENT.contains(&error.err_code)
                 || error.description.contains("offline")
                 || error.err_code == NO_STREAM =>
         {
-            Err(Obstacle::Passing(error.description))
+            Err(ProvisionError::Transient(error.description))
         }
-        Some(error) => {
-            Err(Obstacle::Lasting(format!("JetStream refuses the stream {}: {}", shard.name, error.description)))
-        }
+        Some(error) => Err(ProvisionError::Permanent(format!(
+            "JetStream refuses the stream {}: {}",
+            shard.name, error.description
+        ))),
     }
 }

@@ -4,14 +4,16 @@ use std::ops::Range;
 
 use tokio::time::Instant;
 
-use super::answer::Seq;
-use super::cache::head_of;
+use super::address::Address;
+use super::errors::NO_QUORUM;
+use super::node::Node;
 use super::record::{self, Data, Head, Piece, Record};
-use super::{Address, Node};
-use crate::protocol::Position;
-use crate::store::Error;
+use super::replica::with_replica;
+use super::reply::Seq;
+use crate::protocol::{Name, Position};
+use crate::store::cache::Stream;
 use crate::store::chunk::{Chunk, Chunker};
-use crate::store::stream::Stream;
+use crate::store::error::Error;
 
 const READ_AHEAD_BYTES: u64 = 1 << 20;
 const READ_AHEAD_RECORDS: usize = 2000;
@@ -20,8 +22,9 @@ impl Node {
     /// The chunks that hold the start of a range. There are none if that is gone.
     pub async fn read(&self, stream: &Stream, range: Range<Position>) -> Result<Vec<Chunk>, Error> {
         let (address, deadline) = (self.address(&stream.name)?, self.deadline());
-        let Some(head) = head_of(stream) else { return Ok(Vec::new()) };
-        let hint = stream.lock().replica.as_ref().and_then(|replica| replica.read_to);
+        let Some((head, hint)) = with_replica(stream, |replica| (replica.head.clone(), replica.read_to)) else {
+            return Ok(Vec::new());
+        };
         let Some((mut seq, first)) = self.seek(&address, &head, range.start, hint, deadline).await? else {
             return Ok(Vec::new());
         };
@@ -42,18 +45,18 @@ impl Node {
             }
             (seq, start) = (next_seq, record.start);
             let (mut position, pieces) = self.pieces(&address, record, end..wanted.end, deadline).await?;
-            for Piece { data, marks } in pieces {
-                let chunk = Chunk { start: position, data, marks };
+            for Piece { data, boundaries } in pieces {
+                let chunk = Chunk { start: position, data, boundaries };
                 (position, end) = (chunk.end(), chunk.end());
                 joiner.push_chunk(&chunk, &mut |chunk| chunks.push(chunk));
             }
         }
         joiner.seal(&mut |chunk| chunks.push(chunk));
-        stream.lock().replica.iter_mut().for_each(|replica| replica.read_to = Some((seq, start)));
+        with_replica(stream, |replica| replica.read_to = Some((seq, start)));
         Ok(chunks)
     }
 
-    /// Those of a record that a range touches, and where they start.
+    /// The pieces of a record that a range touches, and where they start.
     async fn pieces(
         &self,
         address: &Address<'_>,
@@ -75,7 +78,8 @@ impl Node {
         Ok((start, parts.iter().map(|part| record::decode(part)).collect::<Result<_, _>>()?))
     }
 
-    /// The record with the byte at `target`. Guesses by proportion take turns with halving, which bounds the steps.
+    /// The record with the byte at `target`. Every third step halves the range, which bounds the steps, and the
+    /// others interpolate.
     pub(super) async fn seek(
         &self,
         address: &Address<'_>,
@@ -116,15 +120,9 @@ impl Node {
         Ok(None)
     }
 
-    /// Why bytes are missing: the stream has been trimmed or deleted, which this finds out, or else a server lags.
-    pub async fn explain_missing(&self, stream: &Stream, position: Position) -> Error {
-        let explain = async {
-            self.look(&stream.name).await?;
-            let view = stream.lock().shown.live()?;
-            stream.config.check_kept(position, view)?;
-            tracing::warn!("byte {position} of the stream {} was not found in JetStream", stream.name);
-            Ok(Error::NoQuorum)
-        };
-        explain.await.unwrap_or_else(|error| error)
+    /// The server that was asked lags, so trying again will help.
+    pub fn missing_byte(name: &Name, position: Position) -> Error {
+        tracing::warn!("byte {position} of the stream {name} was not found in JetStream");
+        NO_QUORUM
     }
 }

@@ -1,22 +1,22 @@
 //! The messages of a stream. Each is a byte with the format's version, and then `postcard`.
 //!
 //! What does not fit in a record is stored first, as a blob of parts on a subject of its own, and counts only once a
-//! record refers to it. That is so for a large append, and for a long roll of producers and forks.
+//! record refers to it. That is so for a large append, and for large tables of producers and forks.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::answer::Seq;
-use crate::protocol::{Claim, Config, Life, Name, Position, Progress, State, StreamId, View};
-use crate::store::Error;
+use super::errors::UNREADABLE;
+use super::reply::Seq;
+use crate::protocol::table::{Table, TableChanges, with_changes};
+use crate::protocol::{Claim, Claims, Config, Life, Name, Position, Producers, Progress, State, StreamId, Tables};
+use crate::store::error::Error;
 
 pub const FORMAT: u8 = 1;
 const USUAL_BYTES: usize = 512;
-pub const UNREADABLE: Error = Error::Internal("a message in JetStream cannot be decoded");
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Record {
@@ -34,12 +34,12 @@ pub struct Record {
     pub data: Data,
     /// None if no stream of this name is remembered.
     pub config: Option<Config>,
-    /// Without its producers and claims, which are in the roll.
+    /// It lacks its producers and claims, which follow from the next three fields.
     pub state: State,
-    /// The roll as it once was, and how it has changed since.
-    pub roll: Option<Blob>,
-    pub producers: Changes<Box<[u8]>, Progress>,
-    pub forks: Changes<ForkId, Claim>,
+    /// The tables as they once were. The two lists say how they have changed since.
+    pub tables_blob: Option<Blob>,
+    pub producers: TableChanges<Box<[u8]>, Progress>,
+    pub forks: TableChanges<ForkId, Claim>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -53,7 +53,7 @@ pub enum Data {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Piece {
     pub data: Bytes,
-    pub marks: Bytes,
+    pub boundaries: Bytes,
 }
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,30 +65,23 @@ pub struct Blob {
 
 /// A claim has its fork's identity here, so that making or dropping it can be repeated.
 pub type ForkId = (Name, StreamId);
-/// None is a removal.
-type Changes<K, V> = Vec<(K, Option<V>)>;
 
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Roll {
-    pub producers: BTreeMap<Box<[u8]>, Progress>,
-    pub forks: BTreeMap<ForkId, Claim>,
+/// A stream's producers and forks, as a blob holds them.
+#[derive(Default, Serialize, Deserialize)]
+pub struct StoredTables {
+    pub producers: Table<Box<[u8]>, Progress>,
+    pub forks: Table<ForkId, Claim>,
+    /// The claims of those forks. They are counted once, so that no round has to go through all forks.
+    #[serde(skip)]
+    pub claims: Claims,
 }
 
-pub fn changes<K: Clone + Ord, V: Copy + PartialEq>(old: &BTreeMap<K, V>, new: &BTreeMap<K, V>) -> Changes<K, V> {
-    let removed = old.keys().filter(|key| !new.contains_key(key)).map(|key| (key.clone(), None));
-    let set = new.iter().filter(|(key, value)| old.get(key) != Some(value));
-    removed.chain(set.map(|(key, value)| (key.clone(), Some(*value)))).collect()
-}
-
-fn changed<K: Clone + Ord, V: Copy>(old: &BTreeMap<K, V>, changes: &Changes<K, V>) -> BTreeMap<K, V> {
-    let mut new = old.clone();
-    for (key, value) in changes {
-        match value {
-            Some(value) => new.insert(key.clone(), *value),
-            None => new.remove(key),
-        };
+impl StoredTables {
+    pub fn decode(blob: &[u8]) -> Result<Self, Error> {
+        let mut tables: Self = decode(blob)?;
+        tables.forks.values().for_each(|claim| tables.claims.replace(None, Some(*claim)));
+        Ok(tables)
     }
-    new
 }
 
 pub fn encode(value: &impl Serialize) -> Result<Bytes, Error> {
@@ -105,15 +98,13 @@ pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
 pub struct Head {
     pub seq: Seq,
     pub record: Record,
-    /// The contents of the record's roll.
-    pub base: Arc<Roll>,
+    /// The contents of the record's `tables_blob`.
+    pub base: Arc<StoredTables>,
 }
 
 impl Head {
-    /// Of a name that has no record.
+    /// The head of a name that has no record.
     pub fn none(name: &Name) -> Self {
-        let mut state = State::default();
-        state.view = View { life: Life::Absent, ..View::default() };
         let record = Record {
             name: name.clone(),
             nonce: 0,
@@ -123,8 +114,8 @@ impl Head {
             start: 0,
             data: Data::Inline(Vec::new()),
             config: None,
-            state,
-            roll: None,
+            state: State::absent(),
+            tables_blob: None,
             producers: Vec::new(),
             forks: Vec::new(),
         };
@@ -144,12 +135,18 @@ impl Head {
         self.record.first.unwrap_or(self.seq)
     }
 
-    /// The whole state, and whose its claims are.
-    pub fn state(&self) -> (State, BTreeMap<ForkId, Claim>) {
-        let (mut state, forks) = (self.record.state.clone(), changed(&self.base.forks, &self.record.forks));
-        state.producers.0 = changed(&self.base.producers, &self.record.producers);
-        forks.values().for_each(|claim| state.replace_claim(None, Some(*claim)));
-        (state, forks)
+    /// The stream's whole state. This costs as much as the record's lists of changes, whatever the size of the tables.
+    pub fn state(&self) -> State {
+        let Self { base, record, .. } = self;
+        let (mut state, mut claims) = (record.state.clone(), base.claims.clone());
+        record.forks.iter().for_each(|(fork, claim)| claims.replace(base.forks.get(fork).copied(), *claim));
+        state.replace_tables(Tables { producers: Producers(with_changes(&base.producers, &record.producers)), claims });
+        state
+    }
+
+    /// Which fork makes each of the state's claims.
+    pub fn forks(&self) -> Table<ForkId, Claim> {
+        with_changes(&self.base.forks, &self.record.forks)
     }
 
     pub fn heap_bytes(&self) -> usize {

@@ -14,37 +14,38 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::answer::{Answer, Seq, Stored};
-use super::courier::{Condition, Courier, Letter, Offer};
-use super::link::{ATTEMPT_TIMEOUT, Link, MAX_REPLIES};
-use crate::store::Error;
+use super::batch_publisher::{BatchPublisher, Condition, Delivery, Outgoing};
+use super::connection::{ATTEMPT_TIMEOUT, Connection, MAX_REPLIES};
+use super::errors::NO_QUORUM;
+use super::reply::{Reply, Seq, Stored};
+use crate::store::error::Error;
 
 const REPLICA_TIMEOUT: Duration = Duration::from_millis(500);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const READ_BYTES: usize = 1 << 20;
 
 pub struct Shard {
-    link: Arc<Link>,
+    connection: Arc<Connection>,
     pub name: String,
     /// What all of its subjects start with.
     pub subjects: String,
     /// When the last barrier that passed was sent, and its message.
     barrier: tokio::sync::Mutex<Option<(Instant, Option<Seq>)>>,
     heard_at: Mutex<Instant>,
-    troubles: AtomicU64,
-    pub courier: Courier,
+    disruptions: AtomicU64,
+    pub publisher: BatchPublisher,
 }
 
 impl Shard {
-    pub fn new(link: &Arc<Link>, prefix: &str, label: &str) -> Self {
+    pub fn new(connection: &Arc<Connection>, prefix: &str, label: &str) -> Self {
         Self {
-            link: link.clone(),
+            connection: connection.clone(),
             name: format!("{prefix}_{label}"),
             subjects: format!("{prefix}.{label}"),
             barrier: Default::default(),
             heard_at: Mutex::new(Instant::now()),
-            troubles: AtomicU64::new(0),
-            courier: Courier::start(link.clone()),
+            disruptions: AtomicU64::new(0),
+            publisher: BatchPublisher::start(connection.clone()),
         }
     }
 
@@ -57,30 +58,32 @@ impl Shard {
     }
 
     /// Grows whenever its leader may have changed.
-    pub fn troubles(&self) -> u64 {
-        self.troubles.load(Relaxed)
+    pub fn disruptions(&self) -> u64 {
+        self.disruptions.load(Relaxed)
     }
 
-    /// Fails at the deadline.
+    /// Waits before a retry, and fails if the deadline has passed.
     pub async fn pause(&self, deadline: Instant) -> Result<(), Error> {
         sleep_until(deadline.min(Instant::now() + RETRY_PAUSE)).await;
-        if Instant::now() < deadline { Ok(()) } else { Err(Error::NoQuorum) }
+        if Instant::now() < deadline { Ok(()) } else { Err(NO_QUORUM) }
     }
 
     /// Publishes once.
-    pub async fn offer(
+    pub async fn publish_once(
         &self,
         subject: &str,
         condition: Option<Condition>,
         payload: Bytes,
         deadline: Instant,
-    ) -> Result<Offer, Error> {
-        let offer =
-            self.courier.offer(Letter { subject: Subject::from(subject), condition, payload }, deadline).await?;
-        if matches!(offer, Offer::Undelivered | Offer::Unanswered) {
-            self.troubles.fetch_add(1, Relaxed);
+    ) -> Result<Delivery, Error> {
+        let delivery = self
+            .publisher
+            .publish_once(Outgoing { subject: Subject::from(subject), condition, payload }, deadline)
+            .await?;
+        if matches!(delivery, Delivery::Undelivered | Delivery::Unanswered) {
+            self.disruptions.fetch_add(1, Relaxed);
         }
-        Ok(offer)
+        Ok(delivery)
     }
 
     /// For a message that does no harm if it is stored twice. None if its condition does not hold.
@@ -92,10 +95,10 @@ impl Shard {
         deadline: Instant,
     ) -> Result<Option<Seq>, Error> {
         loop {
-            match self.offer(subject, condition, payload.clone(), deadline).await? {
-                Offer::Stored(seq) => return Ok(Some(seq)),
-                Offer::Rejected => return Ok(None),
-                Offer::Undelivered | Offer::Unanswered => self.pause(deadline).await?,
+            match self.publish_once(subject, condition, payload.clone(), deadline).await? {
+                Delivery::Stored(seq) => return Ok(Some(seq)),
+                Delivery::Rejected => return Ok(None),
+                Delivery::Undelivered | Delivery::Unanswered => self.pause(deadline).await?,
             }
         }
     }
@@ -104,13 +107,13 @@ impl Shard {
     /// There is no such message if storage is full, which must not stop reads.
     pub async fn barrier(&self, deadline: Instant) -> Result<Option<Seq>, Error> {
         let asked_at = Instant::now();
-        let mut last = timeout_at(deadline, self.barrier.lock()).await.map_err(|_| Error::NoQuorum)?;
+        let mut last = timeout_at(deadline, self.barrier.lock()).await.map_err(|_| NO_QUORUM)?;
         if let Some((_, seq)) = last.filter(|(sent_at, _)| *sent_at > asked_at) {
             return Ok(seq);
         }
         let sent_at = Instant::now();
         let seq = match self.put(&self.probes(), None, Bytes::new(), deadline).await {
-            Err(Error::ClusterFull(_)) => None,
+            Err(Error::Full(_)) => None,
             outcome => outcome?,
         };
         (*last, *self.heard_at.lock()) = (Some((sent_at, seq)), Instant::now());
@@ -132,17 +135,19 @@ impl Shard {
     async fn get(&self, query: Value, confirms: bool, deadline: Instant) -> Result<Option<Stored>, Error> {
         let (subject, query) = (format!("$JS.API.STREAM.MSG.GET.{}", self.name), Bytes::from(query.to_string()));
         loop {
-            let _place = timeout_at(deadline, self.link.api_requests.acquire()).await.map_err(|_| Error::NoQuorum)?;
-            let (troubles, until) = (self.troubles(), deadline.min(Instant::now() + ATTEMPT_TIMEOUT));
-            if let Some(mut replies) = self.link.ask(subject.clone(), HeaderMap::new(), query.clone(), until).await {
+            let _permit = timeout_at(deadline, self.connection.api_requests.acquire()).await.map_err(|_| NO_QUORUM)?;
+            let (disruptions, until) = (self.disruptions(), deadline.min(Instant::now() + ATTEMPT_TIMEOUT));
+            if let Some(mut replies) =
+                self.connection.request(subject.clone(), HeaderMap::new(), query.clone(), until).await
+            {
                 if confirms {
                     self.barrier(deadline).await?;
                 }
                 let first = replies.next(until).await;
-                let answers = first.into_iter().chain(std::iter::from_fn(|| replies.next_at_hand()));
-                let found = answers.filter_map(|reply| Answer::of(&reply)?.into_found());
+                let answers = first.into_iter().chain(std::iter::from_fn(|| replies.next_buffered()));
+                let found = answers.filter_map(|reply| Reply::of(&reply)?.into_found());
                 let latest = found.max_by_key(|found| found.as_ref().map(|stored| stored.seq));
-                if let Some(latest) = latest.filter(|_| !confirms || self.troubles() == troubles) {
+                if let Some(latest) = latest.filter(|_| !confirms || self.disruptions() == disruptions) {
                     return Ok(latest);
                 }
             }
@@ -168,7 +173,9 @@ impl Shard {
             (query["batch"], query["max_bytes"]) = (most.into(), READ_BYTES.into());
         }
         let (target, soon) = (format!("$JS.API.DIRECT.GET.{}", self.name), || Instant::now() + REPLICA_TIMEOUT);
-        let Some(mut replies) = self.link.ask(target, HeaderMap::new(), query.to_string().into(), soon()).await else {
+        let Some(mut replies) =
+            self.connection.request(target, HeaderMap::new(), query.to_string().into(), soon()).await
+        else {
             return Vec::new();
         };
         let mut found: Vec<Stored> = Vec::new();
@@ -191,16 +198,19 @@ impl Shard {
             return Ok(());
         }
         match self.call("PURGE", json!({ "filter": filter, "seq": before }), deadline).await? {
-            Answer { error: None, .. } => Ok(()),
-            Answer { error: Some(_), .. } => Err(Error::NoQuorum),
+            Reply { error: None, .. } => Ok(()),
+            Reply { error: Some(_), .. } => Err(NO_QUORUM),
         }
     }
 
     /// One request to the stream's API.
-    pub async fn call(&self, verb: &str, body: Value, deadline: Instant) -> Result<Answer, Error> {
+    pub async fn call(&self, verb: &str, body: Value, deadline: Instant) -> Result<Reply, Error> {
         let subject = format!("$JS.API.STREAM.{verb}.{}", self.name);
-        let mut replies =
-            self.link.ask(subject, HeaderMap::new(), body.to_string().into(), deadline).await.ok_or(Error::NoQuorum)?;
-        replies.next(deadline).await.as_ref().and_then(Answer::of).ok_or(Error::NoQuorum)
+        let mut replies = self
+            .connection
+            .request(subject, HeaderMap::new(), body.to_string().into(), deadline)
+            .await
+            .ok_or(NO_QUORUM)?;
+        replies.next(deadline).await.as_ref().and_then(Reply::of).ok_or(NO_QUORUM)
     }
 }

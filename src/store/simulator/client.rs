@@ -6,10 +6,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::sleep;
 
-use super::operation::{Operation, Snapshot, names};
+use super::operation::{Observation, Operation, names};
 use super::process::Process;
 use crate::protocol::{Name, View};
-use crate::store::disk::DiskError;
 use crate::store::{Error, Store};
 
 pub struct Server {
@@ -20,11 +19,11 @@ pub struct Server {
 }
 
 impl Server {
-    /// Checks that a fault explains an error, and says whether it is a clean refusal for lack of room.
+    /// Checks that a fault explains an error, and says whether it is a clean refusal for lack of space.
     fn excuse(&self, error: &Error) -> bool {
-        let lacks_room = matches!(error, Error::Disk(DiskError::Full { .. }) | Error::Overloaded);
-        assert!(self.process.is_stricken() || (lacks_room && self.was_full), "no fault explains: {error}");
-        lacks_room
+        let lacks_space = matches!(error, Error::Full(_) | Error::Overloaded);
+        assert!(self.process.is_stricken() || (lacks_space && self.was_full), "no fault explains: {error}");
+        lacks_space
     }
 }
 
@@ -80,7 +79,7 @@ impl Client {
 
     /// Compares every stream. An operation in doubt must have happened whole or not at all.
     pub async fn compare(&mut self, server: &Server) {
-        let found = match self.snapshots(&server.store).await {
+        let found = match self.observations(&server.store).await {
             Ok(found) => found,
             Err(error) => {
                 server.excuse(&error);
@@ -106,7 +105,7 @@ impl Client {
         assert_eq!(listed(&server.store).await, listed(&self.mirror).await);
         for name in names(self.number) {
             let earliest =
-                async |store| Snapshot::take(store, &name).await.unwrap().map(|stream| stream.state.view.earliest);
+                async |store| Observation::take(store, &name).await.unwrap().map(|stream| stream.state.view.earliest);
             assert_eq!(earliest(&server.store).await, earliest(&self.mirror).await, "{name}");
         }
     }
@@ -115,23 +114,23 @@ impl Client {
         self.in_doubt.is_none()
     }
 
-    async fn snapshots(&self, store: &Arc<Store>) -> Result<Vec<Option<Snapshot>>, Error> {
-        let mut snapshots = Vec::new();
+    async fn observations(&self, store: &Arc<Store>) -> Result<Vec<Option<Observation>>, Error> {
+        let mut observations = Vec::new();
         for name in names(self.number) {
-            snapshots.push(Snapshot::take(store, &name).await?);
+            observations.push(Observation::take(store, &name).await?);
         }
-        Ok(snapshots)
+        Ok(observations)
     }
 
-    async fn first_difference(&self, found: &[Option<Snapshot>]) -> Option<(Name, [Option<View>; 2])> {
-        let expected = self.snapshots(&self.mirror).await.unwrap();
-        let agree = |pair: [&Option<Snapshot>; 2]| match pair {
+    async fn first_difference(&self, found: &[Option<Observation>]) -> Option<(Name, [Option<View>; 2])> {
+        let expected = self.observations(&self.mirror).await.unwrap();
+        let agree = |pair: [&Option<Observation>; 2]| match pair {
             [Some(found), Some(expected)] => found.agrees_with(expected),
             [found, expected] => found == expected,
         };
         let pairs = found.iter().zip(&expected).map(<[_; 2]>::from);
         let (name, pair) = names(self.number).zip(pairs).find(|(_, pair)| !agree(*pair))?;
-        Some((name, pair.map(|snapshot| snapshot.as_ref().map(|snapshot| snapshot.state.view))))
+        Some((name, pair.map(|observation| observation.as_ref().map(|observation| observation.state.view))))
     }
 }
 

@@ -118,6 +118,9 @@ impl Medium {
 
     pub fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
         let inode = self.find(from)?;
+        if let Ok(replaced) = self.find(to) {
+            self.release(replaced, 0);
+        }
         self.change_names(vec![(from.into(), None), (to.into(), Some(inode))]);
         Ok(())
     }

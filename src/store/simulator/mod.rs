@@ -25,8 +25,9 @@ use tokio::time::sleep;
 use self::client::{Client, Server};
 use self::medium::Medium;
 use self::process::Process;
+use super::clock::WallClock;
 use super::disk::{self, DiskError, Layout};
-use super::{Clock, Limits, Store};
+use super::{Backend, Limits, Store};
 use crate::protocol::Timestamp;
 
 const DEFAULT_SEEDS: Range<u64> = 0..40;
@@ -62,7 +63,7 @@ impl World {
         Self { rng, medium, millis: Arc::new(AtomicU64::new(1_800_000_000_000)), layout, has_started: false, tally }
     }
 
-    fn clock(&self) -> Clock {
+    fn clock(&self) -> WallClock {
         let millis = self.millis.clone();
         Box::new(move || Timestamp(millis.load(Relaxed)))
     }
@@ -72,7 +73,8 @@ impl World {
     }
 
     async fn run(mut self) -> Tally {
-        let mirror = Store::in_memory(Limits { memory: usize::MAX / 2, producers_per_stream: 2 }, self.clock());
+        let limits = Limits { memory: usize::MAX / 2, producers_per_stream: 2 };
+        let mirror = Store::start(Backend::in_memory(limits, self.clock()));
         let mut clients: Vec<_> =
             (0..CLIENTS).map(|number| Client::new(number, self.rng.fork(), mirror.clone())).collect();
         let mut server = self.start(true);
@@ -123,10 +125,10 @@ impl World {
             }
             let memory = self.rng.choice([1, 8 << 10, 64 << 10, 1 << 20]).unwrap();
             let limits = Limits { memory, producers_per_stream: 2 };
-            match Store::on_disk(Arc::new(process.clone()), self.layout, limits, self.clock()) {
-                Ok(store) => {
+            match Backend::on_disk(Arc::new(process.clone()), self.layout, limits, self.clock()) {
+                Ok(backend) => {
                     self.has_started = true;
-                    return Server { store, process, was_full: self.is_full() };
+                    return Server { store: Store::start(backend), process, was_full: self.is_full() };
                 }
                 // With the reserve spent and not a sector to spare, only the operator can help.
                 Err(DiskError::Full { .. }) if self.is_full() => self.medium.lock().free = Medium::PLENTY,
@@ -165,7 +167,7 @@ impl World {
         disk::check(files, &|_, _| (), &mut |problem| panic!("check finds: {problem}")).unwrap()
     }
 
-    /// Restarts on a disk that has room and no faults.
+    /// Restarts on a disk that has space and no faults.
     async fn heal(&mut self, server: Server, clients: &mut [Client]) -> Server {
         self.stop(server).await;
         self.medium.lock().free = Medium::PLENTY;

@@ -11,7 +11,7 @@ use crate::protocol::{
     AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, Life, Name, Position, Producer, Refusal, Retention,
     Start, State, TtlMode,
 };
-use crate::store::chunk::Mark;
+use crate::store::chunk::Boundary;
 use crate::store::{Error, Reader, Store};
 
 /// These can be forked and trimmed by request.
@@ -68,12 +68,12 @@ impl Operation {
         let (target, source) = (name(client, leaf), name(client, rng.choice(PLAIN).unwrap()));
         let is_plain = PLAIN.contains(&leaf);
         let existing =
-            Snapshot::take(mirror, &target).await.unwrap().filter(|stream| stream.state.view.life == Life::Live);
+            Observation::take(mirror, &target).await.unwrap().filter(|stream| stream.state.view.life == Life::Live);
         let kind = match (existing, rng.u8(..40)) {
             (None, 0..24)
                 if is_plain
                     && source != target
-                    && let Some(stream) = Snapshot::take(mirror, &source).await.unwrap() =>
+                    && let Some(stream) = Observation::take(mirror, &source).await.unwrap() =>
             {
                 Kind::Fork { source, at: stream.some_position(rng), sub_offset: rng.u64(..2) }
             }
@@ -159,14 +159,14 @@ impl Operation {
 
 /// All there is to know of a stream that nobody is writing to.
 #[derive(PartialEq)]
-pub struct Snapshot {
+pub struct Observation {
     pub state: State,
     is_retaining: bool,
     data: Bytes,
-    marks: Vec<Mark>,
+    boundaries: Vec<Boundary>,
 }
 
-impl Snapshot {
+impl Observation {
     pub async fn take(store: &Arc<Store>, name: &Name) -> Result<Option<Self>, Error> {
         loop {
             match Self::take_once(store, name).await {
@@ -180,7 +180,7 @@ impl Snapshot {
     }
 
     async fn take_once(store: &Arc<Store>, name: &Name) -> Result<Option<Self>, Error> {
-        let Some(stream) = store.find(name).await? else { return Ok(None) };
+        let Some(stream) = store.backend.find(name).await? else { return Ok(None) };
         let state = stream.lock().state.clone();
         let kept = match state.view.life {
             Life::Absent => return Ok(None),
@@ -188,16 +188,18 @@ impl Snapshot {
             Life::Live => state.view.earliest..state.view.tail,
         };
         let is_retaining = stream.config.retention != Retention::default();
-        let mut reader = Reader::new(store.clone(), stream);
-        let (data, mut marks, mut position) = (reader.read_all(kept.clone()).await?, Vec::new(), kept.start);
+        let mut reader = Reader::new(store.backend.clone(), stream);
+        let (data, mut boundaries, mut position) = (reader.read_all(kept.clone()).await?, Vec::new(), kept.start);
         while position < kept.end {
             position = reader
-                .scan_marks(position, |found| marks.extend(found.filter(|mark| mark.position > position)))
+                .scan_boundaries(position, |found| {
+                    boundaries.extend(found.filter(|boundary| boundary.position > position))
+                })
                 .await?
                 .1
                 .end;
         }
-        Ok(Some(Self { state, is_retaining, data, marks }))
+        Ok(Some(Self { state, is_retaining, data, boundaries }))
     }
 
     /// Whether the two are the same, but for trims by retention that either has not got to yet.
@@ -205,12 +207,13 @@ impl Snapshot {
         if !(self.is_retaining && other.is_retaining) {
             return self == other;
         }
-        let [ours, theirs] = [self, other].map(|snapshot| (snapshot.state.view.tail, snapshot.state.view.closed));
+        let [ours, theirs] =
+            [self, other].map(|observation| (observation.state.view.tail, observation.state.view.closed));
         ours == theirs && (self.data.ends_with(&other.data) || other.data.ends_with(&self.data))
     }
 
     fn some_position(&self, rng: &mut Rng) -> Position {
-        let boundary = rng.choice(&self.marks).map_or(self.state.view.tail, |mark| mark.position);
+        let boundary = rng.choice(&self.boundaries).map_or(self.state.view.tail, |boundary| boundary.position);
         if rng.u8(..5) == 0 { rng.u64(..=self.state.view.tail) } else { boundary }
     }
 }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::medium::{Inode, Medium};
-use crate::store::disk::{File, FileSystem, Job, Lane, Lock};
+use crate::store::disk::{File, FileSystem, Job, Lock, Pool};
 
 #[derive(Clone)]
 pub struct Process {
@@ -114,7 +114,7 @@ impl FileSystem for Process {
     }
 
     /// Jobs and their answers overtake each other as threads would, but in an order that the seed decides.
-    fn offload(&self, _lane: Lane, job: Job) {
+    fn offload(&self, _pool: Pool, job: Job) {
         let millis = self.fate.lock().rng.choice([0, 0, 1, 2, 3, 30]).unwrap();
         tokio::spawn(async move {
             tokio::time::sleep(Duration::from_millis(millis)).await;

@@ -1,0 +1,213 @@
+//! The seam between what every store shares and where its changes are kept.
+//!
+//! Above the seam nothing knows which backend it has. Below it nothing knows which operation it serves. The backends
+//! differ in one thing. The local one is the only writer, so it decides each change on top of those that are not
+//! committed yet, and never meets a conflict. JetStream has many writers and may answer "conflict", so that backend
+//! reloads the stream and decides again.
+//!
+//! This is an enum and not a trait, since a trait object would cost an allocation for each append. For the same reason
+//! the futures of the cluster are boxed, so that a local append does not pay for their size.
+
+use std::ops::{Bound, Range};
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+
+use super::cache::Stream;
+use super::chunk::Chunk;
+use super::clock::WallClock;
+use super::context::{ApplyRetention, Context, Limits};
+use super::disk::{DiskError, FileSystem, Layout};
+use super::error::Error;
+use super::listed::ExaminedNames;
+use super::local::Local;
+use super::nats::{self, Node};
+use super::proposal::{Created, Proposal, ProposedCreate};
+use super::usage::StoredBytes;
+use crate::protocol::{Name, Position};
+
+#[derive(Clone)]
+pub enum Backend {
+    /// This process decides every change, and keeps it in memory or in a data directory.
+    Local(Arc<Local>),
+    /// This process is one of many nodes that share a NATS JetStream cluster.
+    Nats(Node),
+}
+
+impl Backend {
+    pub fn in_memory(limits: Limits, clock: WallClock) -> Self {
+        Self::Local(Arc::new(Local::new(limits, clock, None)))
+    }
+
+    /// Blocks until the directory is recovered. `layout` applies only if the directory is new.
+    pub fn on_disk(
+        files: Arc<dyn FileSystem>,
+        layout: Layout,
+        limits: Limits,
+        clock: WallClock,
+    ) -> Result<Self, DiskError> {
+        Ok(Self::Local(Arc::new(Local::recover(files, layout, limits, clock)?)))
+    }
+
+    /// Fails only for what waiting cannot cure, such as wrong credentials.
+    pub async fn on_nats(settings: nats::Settings, limits: Limits, clock: WallClock) -> Result<Self, String> {
+        Ok(Self::Nats(Node::connect(settings, limits, clock).await?))
+    }
+
+    pub(super) fn context(&self) -> &Context {
+        match self {
+            Self::Local(local) => &local.context,
+            Self::Nats(node) => &node.context,
+        }
+    }
+}
+
+/// Loading, changing, reading and listing streams.
+impl Backend {
+    /// The stream that has or last had this name, as of some moment during the call. If its time has come, it has been
+    /// expired.
+    pub(super) async fn find(&self, name: &Name) -> Result<Option<Arc<Stream>>, Error> {
+        match self {
+            Self::Local(local) => local.find(name).await,
+            Self::Nats(node) => Box::pin(node.find(name)).await,
+        }
+    }
+
+    /// A live stream that probably has this name, where that is cheaper to tell than [`Self::find`]. It is good enough
+    /// for [`Self::submit`], which decides on the true state in any case.
+    pub(super) fn guess(&self, name: &Name) -> Option<Arc<Stream>> {
+        match self {
+            Self::Local(_) => None,
+            Self::Nats(node) => node.guess(name),
+        }
+    }
+
+    /// Decides a proposal in order with the stream's other changes. It answers once its change, and everything that it
+    /// was decided on, is committed. That holds for a refusal too. The commit goes on if the caller leaves.
+    pub(super) async fn submit<P: Proposal>(&self, stream: &Arc<Stream>, proposal: &P) -> Result<P::Answer, Error> {
+        match self {
+            Self::Local(local) => local.submit(stream, proposal).await,
+            Self::Nats(node) => Box::pin(node.submit(&stream.name, proposal.clone())).await,
+        }
+    }
+
+    /// The same for a creation. The backend gives the stream its id.
+    pub(super) async fn create(&self, name: &Name, proposal: ProposedCreate) -> Result<Created, Error> {
+        match self {
+            Self::Local(local) => local.create(name, &proposal).await,
+            Self::Nats(node) => Box::pin(node.create(name, Arc::new(proposal))).await,
+        }
+    }
+
+    /// Restarts a sliding TTL. This waits for nothing, and the backend saves it when that is cheap.
+    pub(super) fn touch(&self, stream: &Arc<Stream>) {
+        match self {
+            _ if !stream.config.slides() => {}
+            Self::Local(local) => local.touch(stream),
+            Self::Nats(node) => node.touch(stream),
+        }
+    }
+
+    /// The chunks that hold the start of a range that is not in the cache. There are none if that is gone.
+    pub(super) async fn read(&self, stream: &Stream, range: Range<Position>) -> Result<Vec<Chunk>, Error> {
+        match self {
+            Self::Local(local) => local.read(stream, range).await,
+            Self::Nats(node) => node.read(stream, range).await,
+        }
+    }
+
+    /// The error for a byte that [`Self::read`] did not find, although it has been neither trimmed nor deleted.
+    pub(super) fn missing_byte(&self, name: &Name, position: Position) -> Error {
+        match self {
+            Self::Local(_) => Local::missing_byte(name, position),
+            Self::Nats(_) => Node::missing_byte(name, position),
+        }
+    }
+
+    /// Whether a read can find that bytes have been damaged since they were stored.
+    pub(super) fn detects_damage(&self) -> bool {
+        matches!(self, Self::Local(local) if local.is_durable())
+    }
+
+    /// At least the first `most` names with the prefix, starting at `from`, if there are that many.
+    pub(super) async fn list(&self, from: Bound<Name>, prefix: &str, most: usize) -> Result<ExaminedNames, Error> {
+        match self {
+            Self::Local(local) => local.list(from, prefix, most).await,
+            Self::Nats(node) => node.list(from.as_ref(), prefix, most).await,
+        }
+    }
+}
+
+/// Hearing of the changes that other processes make. A local backend has none.
+impl Backend {
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(self, Self::Nats(_))
+    }
+
+    /// Keeps a cached stream up to date while it has live readers.
+    pub(super) fn follow(&self, stream: &Arc<Stream>) {
+        if let Self::Nats(node) = self {
+            node.follow(stream);
+        }
+    }
+
+    pub(super) async fn observe_remote_changes(&self, prefix: &str) -> Result<(), Error> {
+        match self {
+            Self::Local(_) => Ok(()),
+            Self::Nats(node) => node.observe_remote_changes(prefix).await,
+        }
+    }
+
+    pub(super) async fn missed_remote_changes(&self) {
+        match self {
+            Self::Local(_) => std::future::pending().await,
+            Self::Nats(node) => node.missed_remote_changes().await,
+        }
+    }
+}
+
+/// Starting, stopping and health.
+impl Backend {
+    pub(super) fn spawn_tasks(&self, tasks: &mut JoinSet<()>, apply_retention: ApplyRetention) {
+        match self {
+            Self::Local(local) => local.spawn_tasks(tasks, apply_retention),
+            Self::Nats(node) => drop(tasks.spawn(node.clone().run(apply_retention))),
+        }
+    }
+
+    /// Finishes the changes under way, refuses further ones, and saves everything.
+    pub(super) async fn close(&self) -> Result<(), Error> {
+        match self {
+            Self::Local(local) => local.close().await,
+            Self::Nats(node) => {
+                node.close().await;
+                Ok(())
+            }
+        }
+    }
+
+    pub(super) async fn stored_bytes(&self) -> Result<StoredBytes, Error> {
+        match self {
+            Self::Local(local) => local.stored_bytes().await,
+            Self::Nats(_) => Ok(StoredBytes::default()),
+        }
+    }
+
+    pub(super) fn check_writable(&self) -> Result<(), Error> {
+        match self {
+            Self::Local(local) => local.check_writable(),
+            Self::Nats(node) => node.check_reachable(),
+        }
+    }
+
+    pub(super) fn check_reachable(&self) -> Result<(), Error> {
+        match self {
+            Self::Local(_) => Ok(()),
+            Self::Nats(node) => node.check_reachable(),
+        }
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        matches!(self, Self::Local(local) if local.has_failed())
+    }
+}

@@ -1,0 +1,162 @@
+//! Verifying a whole data directory, without changing it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::protocol::{Life, Name, Offset, Position, StreamId};
+use crate::store::disk::error::DiskError;
+use crate::store::disk::files::{Directory, FileSystem};
+use crate::store::disk::format::{Format, LOCK_FILE, LOG, Layout, SEGMENTS, StoredStream};
+use crate::store::disk::index::{Access, Index, Lookup};
+use crate::store::disk::segment_scan::scan_segment;
+use crate::store::disk::wal::{Log, Records, replay};
+
+const INDEX_CACHE_BYTES: usize = 64 << 20;
+
+#[derive(Debug, Default)]
+pub struct Report {
+    /// As of the last checkpoint.
+    pub streams: u64,
+    pub segments: usize,
+    pub segment_bytes: u64,
+    /// Changes that follow the last checkpoint.
+    pub log_records: u64,
+    /// What the next start will cut off the log, which is normal after a crash.
+    pub tear: Option<String>,
+    pub problems: u64,
+}
+
+struct Check<'a> {
+    report: Report,
+    on_problem: &'a mut dyn FnMut(String),
+    /// The segments that are listed, and the location of each run that cannot be read.
+    segments: BTreeSet<u64>,
+    unreadable: BTreeSet<(u64, u32)>,
+    /// What is missing of the bytes that each stream wrote itself.
+    lost: BTreeMap<StreamId, Vec<Range<Position>>>,
+}
+
+/// Reports each problem as it is found, and the bytes done and the bytes in all to `progress`.
+pub fn check(
+    files: Arc<dyn FileSystem>,
+    progress: &dyn Fn(u64, u64),
+    on_problem: &mut dyn FnMut(String),
+) -> Result<Report, DiskError> {
+    let directory = Arc::new(Directory::new(files));
+    let mut check = Check {
+        report: Report::default(),
+        on_problem,
+        segments: BTreeSet::new(),
+        unreadable: BTreeSet::new(),
+        lost: BTreeMap::new(),
+    };
+    if let Some(Format { layout, .. }) = check.note(Format::read_existing(&directory))? {
+        let _lock = directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?;
+        let outcome = check.files(&directory, layout, progress);
+        check.note(outcome)?;
+    }
+    Ok(check.report)
+}
+
+impl Check<'_> {
+    fn add(&mut self, problem: String) {
+        self.report.problems += 1;
+        (self.on_problem)(problem);
+    }
+
+    /// Notes what is wrong with a file, and carries on. Any other error ends the check.
+    fn note<T>(&mut self, outcome: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
+        match outcome {
+            Err(DiskError::Damaged { file, cause } | DiskError::Io { file, cause }) => {
+                self.add(format!("{file}: {cause}"));
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
+
+    fn files(
+        &mut self,
+        directory: &Arc<Directory>,
+        layout: Layout,
+        progress: &dyn Fn(u64, u64),
+    ) -> Result<(), DiskError> {
+        let index = Index::open(directory, Access::Read, INDEX_CACHE_BYTES)?;
+        let (saved, segments) = index.read(|index| Ok((index.last_checkpoint()?.log, index.segments()?)))?;
+        self.report.segments = segments.len();
+        self.report.segment_bytes = segments.iter().map(|segment| segment.size).sum();
+        let mut done = index.file_bytes()?;
+        let total = done + self.report.segment_bytes;
+        progress(0, total);
+        index.verify()?;
+
+        let log = Log::open_files(directory, layout, LOG.list(directory)?, false)?;
+        let count =
+            |mut records: Records, _| records.try_for_each(|record| record.map(|_| self.report.log_records += 1));
+        let tear = replay(&log, saved, count).and_then(|ending| ending.tear(&log));
+        self.report.tear = self.note(tear)?.flatten();
+
+        for segment in &segments {
+            let scan = scan_segment(directory, &index, segment)?;
+            self.note(scan.cause.map_or(Ok(()), Err))?;
+            let runs = scan.intact.iter().map(|(run, _)| run).chain(&scan.lost);
+            if runs.map(|run| u64::from(run.size)).sum::<u64>() != segment.live {
+                self.add(format!("index: its account of {} does not add up", SEGMENTS.path(segment.number)));
+            }
+            self.segments.insert(segment.number);
+            self.unreadable.extend(scan.lost.iter().map(|run| (run.segment, run.offset)));
+            done += segment.size;
+            progress(done, total);
+        }
+        index.read_once(|index| index.each_stream(|name, stream| self.find_losses(index, &name, &stream)))?;
+        if !self.lost.is_empty() {
+            index.read_once(|index| {
+                index.each_stream(|name, stream| {
+                    self.list_losses(&name, &stream);
+                    Ok(())
+                })
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Notes the gaps between a stream's intact runs. Trims make some too, which no reader misses.
+    fn find_losses(&mut self, index: &Lookup, name: &Name, (config, state): &StoredStream) -> Result<(), DiskError> {
+        self.report.streams += 1;
+        if let Some((source, end)) = config.source_name().zip(config.ancestors().last())
+            && index.stream_summary(source)?.is_none_or(|(source, _)| source.id != end.id)
+        {
+            self.add(format!("stream {name}: its source {source} is missing"));
+        }
+        let mut runs = index.runs(config.id, 0..Position::MAX)?;
+        runs.retain(|run| {
+            self.segments.contains(&run.segment) && !self.unreadable.contains(&(run.segment, run.offset))
+        });
+        let mut covered = config.own_start();
+        for range in runs.into_iter().map(|run| run.range).chain(std::iter::once(state.view.tail..Position::MAX)) {
+            if range.start > covered {
+                self.lost.entry(config.id).or_default().push(covered..range.start);
+            }
+            covered = covered.max(range.end);
+        }
+        Ok(())
+    }
+
+    /// Names what a reader of this stream would miss, whichever of its ancestors wrote that.
+    fn list_losses(&mut self, name: &Name, (config, state): &StoredStream) {
+        let own_end = Offset { id: config.id, position: state.view.tail };
+        for end in config.ancestors().iter().chain([&own_end]).filter(|_| state.view.life == Life::Live) {
+            for lost in self.lost.get(&end.id).cloned().unwrap_or_default() {
+                let (from, to) = (lost.start.max(state.view.earliest), lost.end.min(end.position));
+                if from < to {
+                    self.add(format!(
+                        "stream {name}: the data from {} to {} cannot be read",
+                        config.offset(from),
+                        config.offset(to)
+                    ));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! The write-ahead log, which all streams share.
+//!
+//! It is one run of bytes, cut into files of equal size (`log`). Each commit adds one `frame`, which holds a record for
+//! each change of its batch, and costs one write and one sync. `replay` reads the frames back after a restart.
+//!
+//! # Invariants
+//!
+//! - A frame is written only after the one before it is synced, so a crash can tear the last frame alone.
+//! - A marker that confirms a frame is written only after that frame is synced.
+//! - Only the commit thread writes frames, and only into files that have been prepared in full.
+
+mod frame;
+mod log;
+mod replay;
+
+pub use self::frame::{Frame, Records};
+pub use self::log::Log;
+pub use self::replay::replay;

@@ -1,0 +1,31 @@
+//! A stream as a listing shows it.
+
+use std::collections::BTreeMap;
+
+use super::cache::Stream;
+use crate::protocol::{Config, Kind, Name, State, View};
+
+/// The names that a backend has examined, each with its stream if it has one.
+pub type ExaminedNames = BTreeMap<Name, Option<Listed>>;
+
+pub struct Listed {
+    pub name: Name,
+    pub config: Config,
+    pub view: View,
+    pub kind: Kind,
+    /// The type that clients see, which for a document is not that of its log.
+    pub content_type: Box<str>,
+}
+
+impl Listed {
+    pub(super) fn of(stream: &Stream) -> Self {
+        let inner = stream.lock();
+        Self::new(&stream.name, stream.config.clone(), &inner.state, inner.committed)
+    }
+
+    pub(super) fn new(name: &Name, config: Config, state: &State, view: View) -> Self {
+        let content_type =
+            state.attributes.get(Kind::DOCUMENT_TYPE).map_or(config.content_type.as_str(), |own| own).into();
+        Self { name: name.clone(), config, view, kind: state.kind(), content_type }
+    }
+}

@@ -1,0 +1,210 @@
+//! The journal: what has been decided but not yet synced or checkpointed, and how much more of it fits.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use tokio::sync::Notify;
+
+use super::capture;
+use crate::protocol::{Change, Moment, Name, View};
+use crate::store::cache::{Inner, Stream};
+use crate::store::disk::{DiskError, Frame, LogPosition, LogSpace};
+use crate::store::error::Error;
+
+const UNCONFIRMED: Error = Error::Unconfirmed {
+    cause: "the disk has not confirmed a write in time, and may still do so; retry with producer headers",
+    is_transient: false,
+};
+
+/// The outcome of a batch, shared by all who wait for it. The default has nothing to wait for.
+#[derive(Clone, Default)]
+pub struct Commit(Option<Arc<Outcome>>);
+
+#[derive(Default)]
+struct Outcome {
+    result: parking_lot::Mutex<Option<Result<(), Error>>>,
+    known: Notify,
+}
+
+impl Commit {
+    /// The committer bounds this wait, so that a write needs no timer of its own.
+    pub async fn wait(&self) -> Result<(), Error> {
+        let Some(outcome) = &self.0 else { return Ok(()) };
+        loop {
+            let known = outcome.known.notified();
+            if let Some(result) = outcome.result.lock().clone() {
+                return result;
+            }
+            known.await;
+        }
+    }
+
+    /// A batch that was given up on gets its true result later.
+    pub fn finish(&self, result: Result<(), Error>) {
+        let Some(outcome) = &self.0 else { return };
+        *outcome.result.lock() = Some(result);
+        outcome.known.notify_waiters();
+    }
+}
+
+/// The changes that share one write and one sync.
+#[derive(Default)]
+pub struct Batch {
+    pub frame: Frame,
+    /// What readers see of each stream once the batch is committed, in order.
+    pub views: Vec<(Arc<Stream>, View)>,
+    pub commit: Commit,
+}
+
+#[derive(Default)]
+pub struct Journal {
+    open: Batch,
+    sealed: VecDeque<Batch>,
+    /// The commit of the batch that the committer took last.
+    taken: Commit,
+    last_commit: Commit,
+    pub space: LogSpace,
+    /// How far the log must reach for the writes that wait.
+    pub wanted: LogPosition,
+    /// The log before this position is checkpointed.
+    pub saved: LogPosition,
+    /// The streams that changed since the last checkpoint began.
+    dirty: Vec<Arc<Stream>>,
+    /// The number of the checkpoint that will save those.
+    next_checkpoint: u64,
+    /// The memory that those changes hold, which is called their weight, and the weight of the ones that a checkpoint is saving now.
+    unsaved: usize,
+    saving: usize,
+    /// The weight at which a checkpoint starts. Writers wait at twice this.
+    pub checkpoint_weight: usize,
+    /// Why checkpoints fail, while they do.
+    pub stalled: Option<DiskError>,
+    /// Why writes have stopped for good.
+    pub failed: Option<DiskError>,
+}
+
+impl Journal {
+    pub fn starting_at(saved: LogPosition, checkpoint_weight: usize) -> Self {
+        let open = Batch { frame: Frame::at(saved), ..Batch::default() };
+        Self { open, saved, checkpoint_weight, ..Self::default() }
+    }
+
+    /// Adds a change to the open batch, and says whether it is the first there. `Overloaded` means that there may
+    /// be space for it soon.
+    pub fn log(&mut self, name: &Name, change: &Change) -> Result<bool, Error> {
+        if let Some(error) = &self.failed {
+            return Err(error.clone().into());
+        }
+        let size = Frame::record_size(name, change)?;
+        // While checkpoints fail the log does not grow, and that bounds the deletes let through here.
+        let is_exempt = change.frees_space() && self.stalled.is_some();
+        if self.backlog() >= 2 * self.checkpoint_weight && !is_exempt {
+            return Err(self.stalled.clone().map_or(Error::Overloaded, Error::from));
+        }
+        let reach = self.open.frame.reach_with(size);
+        if reach > if change.frees_space() { self.space.prepared } else { self.space.for_data } {
+            self.wanted = self.wanted.max(reach);
+            return Err(self.space.shortage.clone().or(self.stalled.clone()).map_or(Error::Overloaded, Error::from));
+        }
+        let is_first = self.open.frame.is_empty();
+        self.open.frame.push(name, change, size)?;
+        self.unsaved += size;
+        if is_first {
+            self.open.commit = Commit(Some(Arc::default()));
+            self.last_commit = self.open.commit.clone();
+        }
+        Ok(is_first)
+    }
+
+    /// Fails if writes have stopped, or if a shortage of space leaves less than `bytes`.
+    pub fn check_space_for(&self, bytes: usize) -> Result<(), DiskError> {
+        let shortage = self.space.shortage.as_ref().filter(|_| self.space.for_data <= self.end() + bytes as u64);
+        self.failed.as_ref().or(shortage).cloned().map_or(Ok(()), Err)
+    }
+
+    pub fn show_after_commit(&mut self, stream: &Arc<Stream>, view: View) {
+        self.open.views.push((stream.clone(), view));
+    }
+
+    /// Completes when everything decided so far is committed.
+    pub fn last_commit(&self) -> Commit {
+        self.last_commit.clone()
+    }
+
+    /// Ends every wait for a commit, and those that begin before their batch has been written.
+    pub fn give_up_waiting(&self) {
+        let queued = self.sealed.iter().chain([&self.open]).map(|batch| &batch.commit);
+        queued.chain([&self.taken]).for_each(|commit| commit.finish(Err(UNCONFIRMED)));
+    }
+
+    /// Where the log will end once everything decided so far is written.
+    pub fn end(&self) -> LogPosition {
+        self.open.frame.end()
+    }
+
+    pub fn next_batch(&mut self) -> Option<Batch> {
+        if self.sealed.is_empty() {
+            self.seal();
+        }
+        self.sealed.pop_front().inspect(|batch| self.taken = batch.commit.clone())
+    }
+
+    fn seal(&mut self) {
+        if !self.open.frame.is_empty() {
+            let views = Vec::with_capacity(self.open.views.len());
+            let next = Batch { frame: self.open.frame.successor(), views, commit: Commit::default() };
+            self.sealed.push_back(std::mem::replace(&mut self.open, next));
+        }
+    }
+
+    /// Takes up a frame that recovery has just applied, as if it had been written here. Returns its batch's views.
+    pub fn replayed(&mut self, end: LogPosition) -> Vec<(Arc<Stream>, View)> {
+        self.unsaved += (end - self.end()) as usize;
+        std::mem::replace(&mut self.open, Batch { frame: Frame::at(end), ..Batch::default() }).views
+    }
+
+    /// Puts a stream on the list of the next checkpoint. This must come before the change that is to be saved.
+    pub fn mark_dirty(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) {
+        self.unsaved += self.list(stream, inner, moment).unwrap_or(0);
+    }
+
+    /// The same for a stream of a checkpoint that failed, whose weight has been counted already.
+    pub fn mark_dirty_again(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) {
+        self.list(stream, inner, moment);
+    }
+
+    fn list(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) -> Option<usize> {
+        capture::list_for(self.next_checkpoint, stream, inner, moment).inspect(|_| self.dirty.push(stream.clone()))
+    }
+
+    /// Hands the changed streams to a checkpoint, which then covers the log up to [`Self::end`].
+    pub fn begin_checkpoint(&mut self) -> Vec<Arc<Stream>> {
+        self.seal();
+        self.next_checkpoint += 1;
+        self.saving = std::mem::take(&mut self.unsaved);
+        std::mem::take(&mut self.dirty)
+    }
+
+    pub fn finish_checkpoint(&mut self, saved: LogPosition) {
+        (self.saved, self.saving, self.stalled) = (saved, 0, None);
+    }
+
+    /// While there is a `cause`, writers that find the backlog full are told of it instead of waiting.
+    pub fn abandon_checkpoint(&mut self, cause: Option<DiskError>) {
+        self.unsaved += std::mem::take(&mut self.saving);
+        self.stalled = cause;
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.unsaved + self.saving
+    }
+
+    pub fn fills_a_checkpoint(&self) -> bool {
+        self.unsaved >= self.checkpoint_weight
+    }
+
+    /// Whether even reads should stop adding to the next checkpoint.
+    pub fn is_far_behind(&self) -> bool {
+        self.backlog() >= 3 * self.checkpoint_weight + (1 << 20)
+    }
+}

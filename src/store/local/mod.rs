@@ -1,0 +1,107 @@
+//! The local backend: one process decides every change. Without a disk it is the memory store.
+//!
+//! A change is decided under its stream's lock and applied to the stream's state at once, so the next one is decided on
+//! top of it (`write`). Nobody learns of it yet, though. Readers see the stream's committed view, and the writer waits
+//! for its answer until the change is committed. In memory that is immediately.
+//!
+//! With a disk, the change also joins the open batch of the `journal`, and background tasks do the rest, so a commit
+//! completes whether or not its caller stays:
+//!
+//! | task | work |
+//! | --- | --- |
+//! | `committer` | Writes one batch after another to the write-ahead log, syncs it, and shows it to readers. |
+//! | `reservation` | Prepares log space ahead of the writers, so that a full disk is a refusal and not a failure. |
+//! | `maintenance` | Runs each `checkpoint` and compaction, and evicts what memory no longer needs. |
+//! | `sweeper` | Expires and trims streams when their `timers` are due. It runs without a disk too. |
+//!
+//! `lookup` loads streams from the index into the cache, and `recovery` replays the log at the start.
+//!
+//! # Invariants
+//!
+//! - The log has a stream's changes in the order in which they were decided, because a change is copied to the journal
+//!   before the stream's lock is released.
+//! - A change that has been applied is never taken back. So everything that can refuse it is checked first, and if its
+//!   sync fails, all writes stop until a restart.
+//! - A fork's change and its effect on the claims in its ancestors are in one batch and in one checkpoint.
+//! - A checkpoint saves every stream as of one position in the log, although writers carry on meanwhile.
+//!
+//! # Lock order
+//!
+//! 1. `Local::last_id`, which is held to give a name to a stream, by creating or by loading it.
+//! 2. The locks of streams, a fork before its source. An append takes only that of its own stream.
+//! 3. The journal, which is held only to copy a record in.
+//! 4. The cache's map.
+//! 5. The timers, and the names that are not indexed yet. Nothing is locked while either is held.
+//!
+//! None of them is held across an `await`.
+
+mod capture;
+mod checkpoint;
+mod committer;
+mod journal;
+mod lookup;
+mod maintenance;
+mod recovery;
+mod reservation;
+mod shared;
+mod sweeper;
+mod timers;
+mod write;
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use tokio::task::JoinSet;
+
+pub use self::shared::Local;
+use super::context::ApplyRetention;
+use super::disk::{DiskError, Pool};
+use super::error::Error;
+use super::usage::StoredBytes;
+
+/// About the space that a new stream needs.
+const SMALL_STREAM_BYTES: usize = 4 << 10;
+
+impl Local {
+    pub fn spawn_tasks(self: &Arc<Self>, tasks: &mut JoinSet<()>, apply_retention: ApplyRetention) {
+        if self.is_durable() {
+            tasks.spawn(self.clone().supervise(self.clone().commit_forever()));
+            tasks.spawn(self.clone().supervise(self.clone().reserve_space_forever()));
+            tasks.spawn(self.clone().supervise(self.clone().maintain_forever()));
+        }
+        tasks.spawn(self.clone().supervise(self.clone().sweep_forever(apply_retention)));
+    }
+
+    /// Should a task ever panic, writes are refused and the server is not ready, rather than both hanging.
+    async fn supervise(self: Arc<Self>, task: impl Future<Output = ()>) {
+        if let (Err(_), Some(durable)) = (AssertUnwindSafe(task).catch_unwind().await, &self.durable) {
+            durable.stop_writes(&DiskError::Unusable("a background task failed; restart the server".into()));
+            durable.journal.lock().give_up_waiting();
+        }
+    }
+
+    pub async fn close(&self) -> Result<(), Error> {
+        self.context.stop_accepting_changes();
+        let Some(durable) = &self.durable else { return Ok(()) };
+        let _no_maintenance = durable.maintenance.lock().await;
+        self.checkpoint(durable).await?;
+        Ok(durable.disk.run(Pool::Maintenance, |disk| disk.close()).await?)
+    }
+
+    pub async fn stored_bytes(&self) -> Result<StoredBytes, Error> {
+        let Some(durable) = &self.durable else { return Ok(StoredBytes::default()) };
+        Ok(durable.disk.run(Pool::Lookup, |disk| disk.stored_bytes()).await?)
+    }
+
+    pub fn check_writable(&self) -> Result<(), Error> {
+        match &self.durable {
+            Some(durable) => Ok(durable.journal.lock().check_space_for(SMALL_STREAM_BYTES)?),
+            None => self.check_memory_for(SMALL_STREAM_BYTES),
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.durable.as_ref().is_some_and(|durable| durable.journal.lock().failed.is_some())
+    }
+}

@@ -1,0 +1,52 @@
+//! Keeping the log prepared ahead of the writers, and giving back the space that an idle store does not need.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::shared::{Durable, Local};
+use crate::store::disk::{Pool, SpaceRequest};
+
+/// How often a shortage of space is looked at again.
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+impl Local {
+    pub(super) async fn reserve_space_forever(self: Arc<Self>) {
+        let Some(durable) = &self.durable else { return };
+        let mut last_request = None;
+        loop {
+            let (request, is_short) = next_request(durable);
+            if is_short || last_request != Some(request) {
+                last_request = Some(request);
+                match durable.disk.run(Pool::Reservation, move |disk| disk.reserve_space(request)).await {
+                    Ok(space) => {
+                        let mut journal = durable.journal.lock();
+                        match (&journal.space.shortage, &space.shortage) {
+                            (None, Some(error)) => tracing::warn!("the log cannot grow: {error}"),
+                            (Some(_), None) => tracing::info!("the log has room again"),
+                            _ => {}
+                        }
+                        journal.space = space;
+                    }
+                    Err(error) => return durable.stop_writes(&error),
+                }
+                durable.may_have_space.notify_waiters();
+            }
+            drop(timeout(RETRY_PAUSE, durable.needs_space.notified()).await);
+        }
+    }
+}
+
+/// The space that the log should have now, and whether there is a shortage.
+fn next_request(durable: &Durable) -> (SpaceRequest, bool) {
+    let journal = &mut *durable.journal.lock();
+    let is_short = journal.space.shortage.is_some() || !durable.disk.has_reserve();
+    let reach = durable.disk.look_ahead(journal.end().max(std::mem::take(&mut journal.wanted)));
+    let is_busy = !is_short && journal.backlog() > 0;
+    let keep = reach + if is_busy { 2 * journal.checkpoint_weight as u64 } else { 0 };
+    // No write may be admitted into a file that is about to be removed.
+    journal.space.prepared = journal.space.prepared.min(keep);
+    journal.space.for_data = journal.space.for_data.min(keep);
+    (SpaceRequest { saved: journal.saved, reach, keep, may_grow: journal.stalled.is_none() }, is_short)
+}

@@ -1,0 +1,164 @@
+//! The connection to NATS, and requests on it that may get any number of replies.
+//!
+//! The client's own requests take one reply, and are never forgotten if none comes.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use async_nats::connection::State;
+use async_nats::subject::ToSubject;
+use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, HeaderMap, Message, PublishError, Subscriber};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::{Instant, timeout_at};
+
+use super::settings::{Credentials, Settings};
+
+/// The client gives up on a server that has left three pings unanswered.
+const PING_PAUSE: Duration = Duration::from_secs(1);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
+/// How long an answer is waited for before the question is repeated.
+pub const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(1500);
+/// The most replies to one request.
+pub const MAX_REPLIES: usize = 2048;
+/// A server drops all of its queued API requests once it has 10,000.
+const MAX_API_REQUESTS: usize = 256;
+
+/// Boxed, since a channel allocates for 32 replies at once.
+type Waiting = Arc<Mutex<HashMap<u64, mpsc::Sender<Box<Message>>>>>;
+
+pub struct Connection {
+    pub client: Client,
+    pub api_requests: Semaphore,
+    inbox: String,
+    waiting: Waiting,
+    requests: AtomicU64,
+    disruptions: Arc<AtomicU64>,
+}
+
+impl Connection {
+    /// A cluster that is away is waited for, in the background.
+    pub async fn connect(settings: &Settings) -> Result<Arc<Self>, String> {
+        use ConnectErrorKind::{Dns, Io, TimedOut};
+        let disruptions = Arc::new(AtomicU64::new(0));
+        let client = match options(settings, &disruptions)?.connect(&settings.servers).await {
+            Err(error) if matches!(error.kind(), Dns | Io | TimedOut) && !error.to_string().contains("certificate") => {
+                tracing::warn!("NATS cannot be reached yet: {error}");
+                options(settings, &disruptions)?.retry_on_initial_connect().connect(&settings.servers).await
+            }
+            connected => connected,
+        };
+        let client = client.map_err(|error| format!("{error}; check the credentials and the TLS flags"))?;
+        let (inbox, waiting) = (client.new_inbox(), Waiting::default());
+        let replies = client.subscribe(format!("{inbox}.*")).await.map_err(|error| error.to_string())?;
+        tokio::spawn(deliver(replies, waiting.clone()));
+        let api_requests = Semaphore::new(MAX_API_REQUESTS);
+        Ok(Arc::new(Self { client, api_requests, inbox, waiting, requests: AtomicU64::new(0), disruptions }))
+    }
+
+    /// Grows whenever published messages may have been missed.
+    pub fn disruptions(&self) -> u64 {
+        self.disruptions.load(Relaxed)
+    }
+
+    /// Sends a message that expects replies. Returns `None` if it was certainly not sent.
+    pub async fn request(
+        &self,
+        subject: impl ToSubject,
+        headers: HeaderMap,
+        payload: Bytes,
+        until: Instant,
+    ) -> Option<Replies<'_>> {
+        let (number, (sender, receiver)) = (self.requests.fetch_add(1, Relaxed), mpsc::channel(MAX_REPLIES));
+        self.waiting.lock().insert(number, sender);
+        let (replies, inbox) = (Replies { connection: self, number, receiver }, format!("{}.{number}", self.inbox));
+        let publish = self.client.publish_with_reply_and_headers(subject, inbox, headers, payload);
+        self.send(publish, until).await.then_some(replies)
+    }
+
+    /// Sends a message that expects no reply. Returns false if it was certainly not sent.
+    pub async fn publish(&self, subject: impl ToSubject, headers: HeaderMap, payload: Bytes, until: Instant) -> bool {
+        self.send(self.client.publish_with_headers(subject, headers, payload), until).await
+    }
+
+    /// The client would hold a message until it reconnects, long after anybody cares.
+    async fn send(&self, publish: impl Future<Output = Result<(), PublishError>>, until: Instant) -> bool {
+        self.client.connection_state() == State::Connected
+            && timeout_at(until, publish).await.is_ok_and(|sent| {
+                sent.inspect_err(|error| tracing::error!("a message for NATS was not sent: {error}")).is_ok()
+            })
+    }
+}
+
+fn options(settings: &Settings, disruptions: &Arc<AtomicU64>) -> Result<ConnectOptions, String> {
+    let disruptions = disruptions.clone();
+    let mut options = ConnectOptions::new()
+        .name(env!("CARGO_PKG_NAME"))
+        .no_echo()
+        .ping_interval(PING_PAUSE)
+        .connection_timeout(CONNECT_TIMEOUT)
+        .reconnect_delay_callback(|attempts| if attempts > 1 { RECONNECT_PAUSE } else { Duration::ZERO })
+        .event_callback(move |event| {
+            match event {
+                Event::Connected => tracing::info!("connected to NATS"),
+                Event::ClientError(error) => tracing::debug!("NATS: {error}"),
+                disruption => {
+                    disruptions.fetch_add(1, Relaxed);
+                    tracing::warn!("NATS: {disruption}");
+                }
+            }
+            std::future::ready(())
+        });
+    if let Some(path) = &settings.tls.authority {
+        options = options.add_root_certificates(path.clone()).require_tls(true);
+    }
+    if let Some((chain, key)) = &settings.tls.identity {
+        options = options.add_client_certificate(chain.clone(), key.clone()).require_tls(true);
+    }
+    Ok(match &settings.credentials {
+        None => options,
+        Some(Credentials::Token(token)) => options.token(token.clone()),
+        Some(Credentials::Password { user, password }) => options.user_and_password(user.clone(), password.clone()),
+        Some(Credentials::Seed(seed)) => options.nkey(seed.clone()),
+        Some(Credentials::Jwt(text)) => {
+            options.credentials(text).map_err(|_| "--nats-creds is no NATS credentials file")?
+        }
+    })
+}
+
+async fn deliver(mut replies: Subscriber, waiting: Waiting) {
+    while let Some(reply) = replies.next().await {
+        let number = reply.subject.rsplit('.').next().and_then(|number| number.parse().ok());
+        // A reply that nobody waits for any more has been given up on, and is asked for again if need be.
+        if let Some(waiter) = waiting.lock().get(&number.unwrap_or(u64::MAX)) {
+            drop(waiter.try_send(Box::new(reply)));
+        }
+    }
+}
+
+pub struct Replies<'a> {
+    connection: &'a Connection,
+    number: u64,
+    receiver: mpsc::Receiver<Box<Message>>,
+}
+
+impl Replies<'_> {
+    pub async fn next(&mut self, until: Instant) -> Option<Message> {
+        timeout_at(until, self.receiver.recv()).await.ok()?.map(|reply| *reply)
+    }
+
+    pub fn next_buffered(&mut self) -> Option<Message> {
+        self.receiver.try_recv().ok().map(|reply| *reply)
+    }
+}
+
+impl Drop for Replies<'_> {
+    fn drop(&mut self) {
+        self.connection.waiting.lock().remove(&self.number);
+    }
+}

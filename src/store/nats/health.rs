@@ -1,0 +1,63 @@
+//! Finding out whether the cluster answers, by writing a probe to each shard once a second.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::errors::NO_QUORUM;
+use super::node::Node;
+use super::shard::Shard;
+use crate::store::error::Error;
+
+const PROBE_PAUSE: Duration = Duration::from_secs(1);
+/// A node is not ready once every shard has been silent for this long...
+const SILENCE_OF_ALL: Duration = Duration::from_secs(3);
+/// ...or any one shard for this long, which outlasts an election.
+const SILENCE_OF_ANY: Duration = Duration::from_secs(15);
+
+impl Node {
+    fn all_shards(&self) -> impl Iterator<Item = &Shard> {
+        self.shards.get().into_iter().flatten().chain([&self.catalog.shard])
+    }
+
+    pub fn check_reachable(&self) -> Result<(), Error> {
+        let is_reachable = self.shards.get().is_some()
+            && self.all_shards().any(|shard| shard.silence() < SILENCE_OF_ALL)
+            && self.all_shards().all(|shard| shard.silence() < SILENCE_OF_ANY);
+        if is_reachable { Ok(()) } else { Err(NO_QUORUM) }
+    }
+
+    pub(super) async fn probe_shards_forever(&self) {
+        join_all(self.all_shards().map(|shard| self.probe_forever(shard))).await;
+    }
+
+    /// A probe is a write, so it takes a quorum. While writes fail, reads go unrecorded, so sliding TTLs restart.
+    async fn probe_forever(&self, shard: &Shard) {
+        const PROBES_PER_PURGE: u32 = 60;
+        let (mut disruptions, mut was_silent) = (self.connection.disruptions() + shard.disruptions(), false);
+        for count in (0..PROBES_PER_PURGE).cycle() {
+            let outcome = shard.barrier(self.deadline()).await;
+            match (std::mem::replace(&mut was_silent, outcome.is_err()), &outcome) {
+                (false, Err(_)) => tracing::warn!("the JetStream stream {} does not answer", shard.name),
+                (true, Ok(_)) => tracing::info!("the JetStream stream {} answers again", shard.name),
+                _ => {}
+            }
+            let now = self.connection.disruptions() + shard.disruptions();
+            if std::mem::replace(&mut disruptions, now) != now {
+                self.context.clock.restart_sliding_ttls();
+                if outcome.is_ok() {
+                    self.recovered.notify_waiters();
+                }
+            } else if matches!(outcome, Ok(None)) {
+                self.context.clock.restart_sliding_ttls();
+            }
+            if let (Ok(Some(seq)), 1) = (outcome, count)
+                && let Err(error) = shard.purge(&shard.probes(), seq, self.deadline()).await
+            {
+                tracing::debug!("old probes stay for now: {error}");
+            }
+            sleep(PROBE_PAUSE).await;
+        }
+    }
+}

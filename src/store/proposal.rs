@@ -1,0 +1,173 @@
+//! Proposals: requests for a change, in the form in which they cross the seam.
+//!
+//! A proposal knows how to decide its request on a stream's state, and nothing about where the result is kept. A
+//! backend knows how to order and commit a change, and nothing about what was asked. That is why each operation is
+//! written once. A backend may decide a proposal more than once, so deciding has no side effects.
+
+use std::sync::Arc;
+
+use super::cache::Stream;
+use super::chunk::PreparedChunks;
+use super::error::Error;
+use crate::protocol::{
+    AppendEnd, AppendRequest, Appended, Change, Config, ContentType, CreateRequest, Moment, Offset, Payload, Position,
+    Refusal, State, StreamId, Timestamp, View,
+};
+
+/// The answer to a request, and the change that must be committed before it is given, if any.
+pub type Decision<T> = Result<(T, Option<Change>), Refusal>;
+
+/// A request to change a stream that exists.
+pub trait Proposal: Clone + Send + Sync + 'static {
+    type Answer: Send + 'static;
+
+    /// On a shared backend, `config` may be that of a later stream than the one that the caller found under the name.
+    fn decide(&self, config: &Config, state: &State, moment: Moment) -> Decision<Self::Answer>;
+
+    /// The most data that the change can add.
+    fn data_bytes(&self) -> usize {
+        0
+    }
+
+    fn chunks(&self) -> &PreparedChunks {
+        PreparedChunks::NONE
+    }
+}
+
+#[derive(Clone)]
+pub struct ProposedAppend {
+    pub request: AppendRequest,
+    /// The stream against whose content type the body was checked.
+    pub stream: StreamId,
+    /// A bad body is refused only when the append is decided, because other refusals take precedence.
+    pub payload: Result<Payload, Refusal>,
+    pub chunks: PreparedChunks,
+    pub max_producers: usize,
+}
+
+pub enum AppendOutcome {
+    Committed(Appended),
+    /// An earlier request has had this one's effect.
+    Repeated(Appended),
+    /// The name has passed to another stream, against which the body has yet to be checked.
+    StreamReplaced,
+}
+
+impl Proposal for ProposedAppend {
+    type Answer = AppendOutcome;
+
+    fn decide(&self, config: &Config, state: &State, moment: Moment) -> Decision<AppendOutcome> {
+        if config.id != self.stream {
+            return Ok((AppendOutcome::StreamReplaced, None));
+        }
+        Ok(match self.request.decide(&self.payload, (config, state), self.max_producers, moment)? {
+            (answer, Some(append)) => (AppendOutcome::Committed(answer), Some(Change::Append(append))),
+            (answer, None) => (AppendOutcome::Repeated(answer), None),
+        })
+    }
+
+    fn data_bytes(&self) -> usize {
+        self.payload.as_ref().map_or(0, |payload| payload.data.len())
+    }
+
+    fn chunks(&self) -> &PreparedChunks {
+        &self.chunks
+    }
+}
+
+/// Its answer is the earliest offset that is kept.
+#[derive(Clone)]
+pub struct ProposedTrim {
+    pub stream: StreamId,
+    pub before: Position,
+    /// The first append that stays.
+    pub oldest: AppendEnd,
+}
+
+impl Proposal for ProposedTrim {
+    type Answer = Offset;
+
+    fn decide(&self, config: &Config, state: &State, _: Moment) -> Decision<Offset> {
+        if config.id != self.stream {
+            return Err(Refusal::NotFound);
+        }
+        let change = state.decide_trim(self.before, self.oldest)?;
+        Ok((config.offset(state.view.earliest.max(self.before)), change))
+    }
+}
+
+#[derive(Clone)]
+pub struct ProposedDelete;
+
+impl Proposal for ProposedDelete {
+    type Answer = ();
+
+    fn decide(&self, _: &Config, state: &State, _: Moment) -> Decision<()> {
+        state.view.live()?;
+        Ok(((), Some(Change::Delete)))
+    }
+}
+
+/// A request to create a stream. It is no [`Proposal`], since it concerns a name and perhaps a source, not one stream.
+pub struct ProposedCreate {
+    pub request: CreateRequest,
+    /// A repeated request must succeed even if its source has gone since, so an error waits here until the name turns
+    /// out to be free.
+    pub contents: Result<Contents, Error>,
+}
+
+/// What a new stream starts with.
+pub struct Contents {
+    pub payload: Payload,
+    pub chunks: PreparedChunks,
+    /// For a fork, its source and the position to fork at.
+    pub source: Option<(Arc<Stream>, Position)>,
+}
+
+/// The stream that a creation made, or found as it was asked for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Created {
+    pub is_new: bool,
+    pub content_type: ContentType,
+    pub tail: Offset,
+    pub closed: bool,
+}
+
+impl Created {
+    fn new(is_new: bool, config: &Config, view: View) -> Self {
+        Self { is_new, content_type: config.content_type.clone(), tail: config.offset(view.tail), closed: view.closed }
+    }
+}
+
+/// A creation that has been decided.
+#[derive(Clone)]
+pub struct NewStream {
+    pub config: Config,
+    pub change: Change,
+    pub answer: Created,
+}
+
+impl ProposedCreate {
+    pub fn contents(&self) -> Result<&Contents, Error> {
+        self.contents.as_ref().map_err(Error::clone)
+    }
+
+    /// The answer if the name is taken, by the stream with this config and state.
+    pub fn confirm(&self, config: &Config, state: &State) -> Result<Created, Error> {
+        self.request.confirm(config, state)?;
+        if self.request.fork.is_none() {
+            self.contents()?;
+        }
+        Ok(Created::new(false, config, state.view))
+    }
+
+    /// The stream to create if the name is free. A fork needs the present state of its source.
+    pub fn decide(&self, source_state: Option<&State>, id: StreamId, now: Timestamp) -> Result<NewStream, Error> {
+        let Contents { payload, source, .. } = self.contents()?;
+        let source = source.as_ref().zip(source_state).map(|((source, at), state)| (&source.config, state, *at));
+        let (config, change) = self.request.decide(payload, source, id, now)?;
+        let tail = config.own_start() + payload.data.len() as u64;
+        let answer = Created::new(true, &config, View { tail, closed: self.request.closed, ..View::default() });
+        Ok(NewStream { config, change, answer })
+    }
+}
