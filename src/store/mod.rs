@@ -67,7 +67,7 @@ pub use self::error::Error;
 pub use self::listed::Listed;
 use self::listing::Listing;
 use self::proposal::{AppendOutcome, Contents, Created, ProposedAppend, ProposedCreate, ProposedDelete, ProposedTrim};
-pub use self::read::{Identity, Reader};
+pub use self::read::{Identity, PinnedBytes, Reader};
 use self::retention::apply_retention;
 use self::usage::Commits;
 pub use self::usage::Usage;

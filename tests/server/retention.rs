@@ -69,3 +69,28 @@ async fn trimming_and_deleting_a_source_takes_nothing_from_its_fork() {
     }
     assert!(Server::on_disk(&data, &[]).get("f").await.body == inherited);
 }
+
+#[tokio::test]
+async fn a_page_that_has_begun_is_finished_although_retention_drops_its_bytes() {
+    const MIB: usize = 1 << 20;
+    // Where the cache is tiny, there is too little to pin all of this, and the page is shorter.
+    let written = noise(1, 24 * MIB);
+    for server in each_store(&[]) {
+        server.put("s", BINARY).header("stream-retention-bytes", written.len().to_string()).await.is(201);
+        let mut tail = String::new();
+        for piece in written.chunks(MIB) {
+            tail = server.append("s", BINARY, piece.to_vec()).await;
+        }
+        let unread = server.get("s").start().await.unwrap();
+        let next = unread.headers()["stream-next-offset"].to_str().unwrap().to_owned();
+        server.append("s", BINARY, noise(2, written.len())).await;
+        starts_at(&server, &tail).await;
+        if let Some(data) = server.data_dir() {
+            eventually("the bytes were gone", async || data.segment_bytes() < 25 * MIB as u64).await;
+        }
+
+        let page = unread.bytes().await.unwrap();
+        assert!(page.len() >= 4 * MIB && written.starts_with(&page));
+        assert_eq!(moved(&next, (written.len() - page.len()) as i64), tail);
+    }
+}

@@ -10,7 +10,7 @@ use crate::http::live::{long_poll, sse};
 use crate::http::request::parse;
 use crate::http::request::query::{self, Live, ReadQuery};
 use crate::http::response::{
-    Audience, Compression, Extension, Page, Problem, SANDBOX, caching, respond, respond_without_body,
+    Audience, Compression, Extension, Page, Problem, SANDBOX, SMALL_BYTES, caching, respond, respond_without_body,
 };
 use crate::protocol::{Name, Start};
 use crate::store::Reader;
@@ -53,7 +53,9 @@ pub async fn read(
         None => {}
     }
     reader.config().check_kept(position, view)?;
-    let range = position..reader.page_end(position..view.tail, app.settings.max_read).await?;
+    let end = reader.page_end(position..view.tail, app.settings.max_read).await?;
+    let (end, pinned) = reader.pin_against_retention(position..end, SMALL_BYTES).await?;
+    let range = position..end;
 
     let (next, at_tail) = (reader.config().offset(range.end), range.end == view.tail);
     headers::set_next(&mut headers, next, at_tail && view.closed);
@@ -73,7 +75,7 @@ pub async fn read(
         return Ok(respond_without_body(StatusCode::NO_CONTENT, headers));
     }
 
-    let (id, page) = (reader.config().id, Page::new(reader, range.clone()));
+    let (id, page) = (reader.config().id, Page::new(reader, range.clone()).with_pinned(pinned));
     let mut compression = None;
     if app.settings.compresses && query.live.is_none() {
         headers::add_to_list(&mut headers, header::VARY, HeaderValue::from_static("accept-encoding"));

@@ -10,7 +10,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use super::large_reads::{LargeReadPermit, LargeReads, SMALL_BYTES, YIELD_BYTES};
 use super::problem::Problem;
 use crate::protocol::{ContentType, Position, json};
-use crate::store::{Error, Reader};
+use crate::store::{Error, PinnedBytes, Reader};
 
 /// A stream may hold HTML or SVG. Opened in a browser, it then runs no script, loads nothing and has no origin.
 pub const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; sandbox");
@@ -19,11 +19,17 @@ pub const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; s
 pub struct Page {
     reader: Reader,
     range: Range<Position>,
+    pinned: PinnedBytes,
 }
 
 impl Page {
     pub fn new(reader: Reader, range: Range<Position>) -> Self {
-        Self { reader, range }
+        Self { reader, range, pinned: PinnedBytes::default() }
+    }
+
+    /// `pinned` must start where the page does.
+    pub fn with_pinned(self, pinned: PinnedBytes) -> Self {
+        Self { pinned, ..self }
     }
 
     pub fn content_type(&self) -> &ContentType {
@@ -52,7 +58,7 @@ impl Page {
 
     pub async fn into_pieces(self, permit: LargeReadPermit) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
         let (stored, brackets) = self.parts();
-        let page = self.reader.into_page(stored).await?;
+        let page = self.reader.into_page(stored, self.pinned).await?;
         let pieces = stream::try_unfold((page, permit, YIELD_BYTES), async |(mut page, permit, mut since_yield)| {
             if since_yield >= YIELD_BYTES {
                 permit.yield_now().await;

@@ -8,40 +8,70 @@ use bytes::Bytes;
 use super::reader::Reader;
 use crate::protocol::{Position, Retention};
 use crate::store::cache::ChunkPin;
+use crate::store::chunk::ChunkView;
 use crate::store::error::Error;
+
+/// The first bytes of a page, which no trim or deletion can take away any more.
+#[derive(Default)]
+pub struct PinnedBytes {
+    pieces: VecDeque<(Bytes, ChunkPin)>,
+    len: u64,
+}
 
 pub struct PageReader {
     reader: Reader,
-    /// The first pieces of what is left of the page. Each gives up its pin when it is taken.
-    pinned: VecDeque<(Bytes, ChunkPin)>,
-    /// What follows those. It is empty unless the budget for pins ran out.
-    unpinned: Range<Position>,
+    unread: Range<Position>,
+    /// The start of what is unread, and usually all of it. Each piece gives up its pin when it is read.
+    pinned: PinnedBytes,
 }
 
 impl Reader {
-    /// Makes sure that a range can be read to its end, while the response can still say that it cannot. The range's
-    /// chunks are pinned against trims and deletion, as far as the budget allows. The rest is checked for damage.
-    pub async fn into_page(mut self, mut range: Range<Position>) -> Result<PageReader, Error> {
-        let has_retention = self.config().retention != Retention::default();
-        let mut pinned = VecDeque::new();
-        while !range.is_empty() {
-            let Range { start, end } = range;
-            let (piece, whole_chunk) = self
-                .visit(start..end, |chunk, held_to, _| {
-                    (chunk.bytes(start, end.min(held_to)), chunk.sealed_data().cloned())
-                })
-                .await?;
-            let buffer = whole_chunk.unwrap_or_else(|| piece.clone());
-            let Some(pin) = self.backend.context().pinned.pin(buffer, has_retention) else { break };
-            range.start += piece.len() as u64;
-            pinned.push_back((piece, pin));
+    /// Retention can drop a page's bytes at any moment, so the page of such a stream must not promise more than is
+    /// pinned. This returns the page's end, which is earlier than that of `range` if the budget for pins is short.
+    /// A page of `held_whole` bytes or less needs no pins, since its caller reads it before answering.
+    pub async fn pin_against_retention(
+        &mut self,
+        range: Range<Position>,
+        held_whole: u64,
+    ) -> Result<(Position, PinnedBytes), Error> {
+        let mut pinned = PinnedBytes::default();
+        if !self.has_retention() || range.end - range.start <= held_whole {
+            return Ok((range.end, pinned));
         }
-        if range.is_empty() {
+        Box::pin(self.pin(range.clone(), &mut pinned)).await?;
+        Ok((self.page_end(range, pinned.len.max(held_whole)).await?, pinned))
+    }
+
+    /// Makes sure that a range can be read to its end, while the response can still say that it cannot. `pinned` is
+    /// what has been pinned of it already. The rest is pinned as far as the budget allows, or else checked for damage.
+    pub async fn into_page(mut self, range: Range<Position>, mut pinned: PinnedBytes) -> Result<PageReader, Error> {
+        self.pin(range.clone(), &mut pinned).await?;
+        let unpinned = range.start + pinned.len..range.end;
+        if unpinned.is_empty() {
             self.forget_read_ahead();
         } else if self.backend.detects_damage() {
-            self.check_for_damage(range.clone()).await?;
+            self.check_for_damage(unpinned).await?;
         }
-        Ok(PageReader { reader: self, pinned, unpinned: range })
+        Ok(PageReader { reader: self, unread: range, pinned })
+    }
+
+    fn has_retention(&self) -> bool {
+        self.config().retention != Retention::default()
+    }
+
+    /// Extends `pinned`, which is the start of `range`, until the range or the budget ends.
+    async fn pin(&mut self, range: Range<Position>, pinned: &mut PinnedBytes) -> Result<(), Error> {
+        while range.start + pinned.len < range.end {
+            let (start, end) = (range.start + pinned.len, range.end);
+            let take =
+                |chunk: ChunkView, held_to, _| (chunk.bytes(start, end.min(held_to)), chunk.sealed_data().cloned());
+            let (piece, whole_chunk) = self.visit(start..end, take).await?;
+            let buffer = whole_chunk.unwrap_or_else(|| piece.clone());
+            let Some(pin) = self.backend.context().pinned.pin(buffer, self.has_retention()) else { break };
+            pinned.len += piece.len() as u64;
+            pinned.pieces.push_back((piece, pin));
+        }
+        Ok(())
     }
 
     async fn check_for_damage(&mut self, mut range: Range<Position>) -> Result<(), Error> {
@@ -58,14 +88,16 @@ impl Reader {
 impl PageReader {
     /// The next bytes of the page, at most a chunk, or `None` at its end.
     pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Error> {
-        if let Some((piece, _)) = self.pinned.pop_front() {
-            return Ok(Some(piece));
-        }
-        if self.unpinned.is_empty() {
+        if self.unread.is_empty() {
             return Ok(None);
         }
-        let piece = self.reader.read_some(self.unpinned.clone()).await?;
-        self.unpinned.start += piece.len() as u64;
+        let mut piece = match self.pinned.pieces.pop_front() {
+            Some((piece, _pin)) => piece,
+            None => self.reader.read_some(self.unread.clone()).await?,
+        };
+        // More may have been pinned than the page has.
+        piece.truncate((self.unread.end - self.unread.start) as usize);
+        self.unread.start += piece.len() as u64;
         Ok(Some(piece))
     }
 }
