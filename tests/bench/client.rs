@@ -29,6 +29,13 @@ impl Connection {
 
     /// Returns the body of the response, which must be a success.
     pub async fn call(&mut self, method: &str, target: &str, body: &[u8]) -> &[u8] {
+        self.prepare(method, target, body);
+        self.send_prepared().await;
+        self.read_body().await
+    }
+
+    /// The three steps of a call are apart for those who time only the second.
+    pub fn prepare(&mut self, method: &str, target: &str, body: &[u8]) {
         self.request.clear();
         let root = if target.starts_with('/') { "" } else { "/v1/stream/" };
         let (headers, len) = (&self.headers, body.len());
@@ -38,12 +45,23 @@ impl Connection {
         )
         .unwrap();
         self.request.extend_from_slice(body);
-        self.socket.write_all(&self.request).await.unwrap();
+    }
 
+    /// Returns once the head of the response has arrived.
+    pub async fn send_prepared(&mut self) {
+        for piece in self.request.chunks(256 << 10) {
+            self.socket.write_all(piece).await.unwrap();
+            if self.request.len() > piece.len() {
+                tokio::task::yield_now().await;
+            }
+        }
         self.head.clear();
         while !self.head.ends_with("\r\n\r\n") {
             assert_ne!(self.socket.read_line(&mut self.head).await.unwrap(), 0, "the server hung up");
         }
+    }
+
+    pub async fn read_body(&mut self) -> &[u8] {
         self.body.resize(self.header("content-length").map_or(0, |len| len.parse().unwrap()), 0);
         self.socket.read_exact(&mut self.body).await.unwrap();
         assert!(self.head.starts_with("HTTP/1.1 2"), "{}{}", self.head, String::from_utf8_lossy(&self.body));

@@ -26,12 +26,12 @@ async fn bare_publishes_per_second(nats: &Nats, round: usize) -> f64 {
     let (client, count, started) = (nats.client().await, Cell::new(0), Instant::now());
     let write = async |writer: usize| {
         let mut lasts = [0; 4];
-        for turn in (0..4).cycle().take_while(|_| started.elapsed().as_secs() < SECONDS) {
-            let (number, mut headers) = (4 * writer + turn, async_nats::HeaderMap::new());
-            headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, lasts[turn].to_string());
-            let subject = format!("ds.{}.bare-{round}-{number}", (writer + turn) % SHARDS);
+        for own_index in (0..4).cycle().take_while(|_| started.elapsed().as_secs() < SECONDS) {
+            let (number, mut headers) = (4 * writer + own_index, async_nats::HeaderMap::new());
+            headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, lasts[own_index].to_string());
+            let subject = format!("ds.{}.bare-{round}-{number}", (writer + own_index) % SHARDS);
             let ack = client.request_with_headers(subject, headers, vec![b'x'; 256].into()).await.unwrap();
-            lasts[turn] =
+            lasts[own_index] =
                 serde_json::from_slice::<Value>(&ack.payload).unwrap()["seq"].as_u64().filter(|&seq| seq > 0).unwrap();
             count.update(|count| count + 1);
         }

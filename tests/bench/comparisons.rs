@@ -44,7 +44,7 @@ fn measure(binary: &str, load: &str, figure: &str) -> f64 {
 }
 
 /// Each side's figures, and the first over the second.
-fn in_turn(first: impl Fn() -> f64, second: impl Fn() -> f64) -> [Vec<f64>; 3] {
+fn alternately(first: impl Fn() -> f64, second: impl Fn() -> f64) -> [Vec<f64>; 3] {
     let (firsts, seconds): (Vec<_>, Vec<_>) = (0..ROUNDS).map(|_| (first(), second())).unzip();
     let ratios = firsts.iter().zip(&seconds).map(|(first, second)| first / second).collect();
     [firsts, seconds, ratios]
@@ -56,7 +56,7 @@ pub fn peer() {
     };
     let mut rows = Vec::new();
     for (load, figure) in LOADS {
-        let [ours, theirs, ratios] = in_turn(|| measure(BINARY, load, figure), || measure(&peer, load, figure));
+        let [ours, theirs, ratios] = alternately(|| measure(BINARY, load, figure), || measure(&peer, load, figure));
         let leads: Vec<f64> =
             ratios.into_iter().map(|ratio| if figure == LATENCY { 1.0 / ratio } else { ratio }).collect();
         println!(
@@ -73,7 +73,7 @@ pub fn peer() {
 }
 
 pub fn two_loads([first, second]: [&str; 2], figure: &str) {
-    let [firsts, seconds, ratios] = in_turn(|| measure(BINARY, first, figure), || measure(BINARY, second, figure));
+    let [firsts, seconds, ratios] = alternately(|| measure(BINARY, first, figure), || measure(BINARY, second, figure));
     println!("  {figure}: {first} {}, {second} {}, ratio {}", spread(firsts), spread(seconds), spread(ratios));
 }
 
@@ -83,6 +83,6 @@ pub fn two_cores() {
         let server = Server::with_flags(&format!("exec taskset -c {cores}"), &[]);
         bench("0,1", &["append-batches", "--url", &format!("http://{}", server.address)], RATE).unwrap()
     };
-    let [two, one, ratios] = in_turn(|| rate("0,1"), || rate("0"));
+    let [two, one, ratios] = alternately(|| rate("0,1"), || rate("0"));
     println!("  MiB/s: {} on two cores, {} on one, ratio {}", spread(two), spread(one), spread(ratios));
 }

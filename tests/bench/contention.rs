@@ -38,7 +38,7 @@ pub async fn jwt() {
     compare_appends(&servers).await;
 }
 
-/// Two servers take turns on the first core, and the load runs on the others.
+/// Two servers alternate on the first core, and the load runs on the others.
 pub async fn compare_appends(servers: &[Server; 2]) {
     let all_cores = sched_getaffinity(None).unwrap();
     let mut other_cores = all_cores;

@@ -12,6 +12,7 @@ mod client;
 mod cluster;
 mod comparisons;
 mod contention;
+mod costs;
 mod features;
 #[allow(dead_code)]
 #[path = "../server/support/nats.rs"]
@@ -21,7 +22,7 @@ mod server;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const LOADS: [&str; 15] = [
+const LOADS: [&str; 18] = [
     "peer",
     "two-cores",
     "readers",
@@ -31,6 +32,9 @@ const LOADS: [&str; 15] = [
     "more-streams",
     "longer-stream",
     "listing",
+    "many-producers",
+    "many-forks",
+    "large-request",
     "jwt",
     "idle-sse",
     "proxy",
@@ -59,6 +63,9 @@ async fn main() {
             "more-streams" => scaling::more_streams().await,
             "longer-stream" => scaling::longer_stream().await,
             "listing" => scaling::listing().await,
+            "many-producers" => costs::many_producers().await,
+            "many-forks" => costs::many_forks().await,
+            "large-request" => costs::large_request().await,
             "jwt" => contention::jwt().await,
             "idle-sse" => capacity::idle_sse().await,
             "proxy" => features::proxy().await,

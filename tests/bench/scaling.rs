@@ -1,7 +1,5 @@
 //! What an append and a read cost on a store, and on one ten times its size.
 
-use std::time::Duration;
-
 use tempfile::TempDir;
 
 use crate::client::{Connection, name, payload, spread_over};
@@ -18,24 +16,12 @@ struct Subject {
 
 /// Restarts a server that has been filled, so that both sizes start with nothing in memory.
 async fn cold(server: Server, data: TempDir, size: u64, flags: &[&str]) -> Subject {
-    wait_for_quiet(&server).await;
+    server.wait_for_quiet().await;
     server.kill();
     Subject { server: Server::start(&data, flags), size, _data: data }
 }
 
-/// Checkpoints belong to the cost of the writes before them.
-async fn wait_for_quiet(server: &Server) {
-    tokio::time::sleep(Duration::from_secs(5)).await;
-    loop {
-        let used = server.processor_seconds();
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        if server.processor_seconds() - used < 0.02 {
-            return;
-        }
-    }
-}
-
-/// Takes turns between the two, and numbers the requests across the rounds.
+/// Alternates between the two, and numbers the requests across the rounds.
 async fn compare(
     what: &str,
     subjects: &[Subject; 2],
@@ -51,7 +37,7 @@ async fn compare(
             })
             .await;
             if what.starts_with("append") {
-                wait_for_quiet(&subject.server).await;
+                subject.server.wait_for_quiet().await;
             }
             costs.push((subject.server.processor_seconds() - used) * 1e6 / count as f64);
         }

@@ -89,6 +89,24 @@ impl Server {
         stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND
     }
 
+    /// Checkpoints belong to the cost of the writes before them.
+    pub async fn wait_for_quiet(&self) {
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        loop {
+            let used = self.processor_seconds();
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            if self.processor_seconds() - used < 0.02 {
+                return;
+            }
+        }
+    }
+
+    /// What the server has caused to be written to the disk.
+    pub fn disk_bytes_written(&self) -> u64 {
+        let io = fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
+        io.lines().find_map(|line| line.strip_prefix("write_bytes: ")?.parse().ok()).unwrap()
+    }
+
     /// `kill -9`.
     pub fn kill(self) {}
 }

@@ -1,10 +1,10 @@
 //! Preloaded into the server, this makes its syncs hang or fail while a test says so.
 //!
-//! `SYNC_FAULTS` names a folder. While it holds `hold`, syncs create `held` and wait. While it holds
-//! `fail`, they fail, and each adds a byte to `failures`.
+//! `SYNC_FAULTS` names a folder. While it holds `hold`, syncs create `held` and wait. If `hold` has a
+//! file's name in it, only that file's syncs do. While the folder holds `fail`, they fail, and each adds a byte to `failures`.
 
 use std::ffi::c_int;
-use std::fs::{File, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -20,7 +20,9 @@ unsafe extern "C" {
 #[unsafe(no_mangle)]
 pub extern "C" fn fdatasync(descriptor: c_int) -> c_int {
     let folder = PathBuf::from(std::env::var_os("SYNC_FAULTS").unwrap_or_default());
-    while folder.join("hold").exists() && File::create(folder.join("held")).is_ok() {
+    let file = fs::read_link(format!("/proc/self/fd/{descriptor}")).unwrap_or_default();
+    let is_held = || fs::read_to_string(folder.join("hold")).is_ok_and(|name| name.is_empty() || file.ends_with(name));
+    while is_held() && File::create(folder.join("held")).is_ok() {
         std::thread::sleep(Duration::from_millis(5));
     }
     if !folder.join("fail").exists() {

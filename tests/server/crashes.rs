@@ -1,4 +1,6 @@
 use futures_util::{StreamExt, stream};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::time::timeout;
 
 use crate::support::*;
 
@@ -106,4 +108,23 @@ async fn five_thousand_streams_work_with_256_descriptors() {
         assert_eq!(server.read(&name).await, format!("{name}!"));
     };
     names().for_each_concurrent(32, append_and_read).await;
+}
+
+#[tokio::test]
+async fn a_signal_stops_a_server_that_is_still_opening_its_directory() {
+    let data = DataDir::new();
+    let server = Server::on_disk(&data, &[]);
+    server.put("s", TEXT).body("kept").await.is(201);
+    server.kill();
+    for signal in [Signal::TERM, Signal::INT] {
+        let faults = SyncFaults::new();
+        faults.set("hold", true);
+        let mut opening = tokio::process::Command::from(faults.binary());
+        let mut opening =
+            opening.args(["--port", "0", "--data-dir", data.as_str()]).kill_on_drop(true).spawn().unwrap();
+        faults.sync_is_held().await;
+        kill_process(Pid::from_raw(opening.id().unwrap() as i32).unwrap(), signal).unwrap();
+        assert!(timeout(PATIENCE, opening.wait()).await.expect("the signal was ignored").unwrap().success());
+    }
+    assert_eq!(Server::on_disk(&data, &[]).read("s").await, "kept");
 }

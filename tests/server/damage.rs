@@ -160,3 +160,25 @@ async fn a_later_format_is_refused() {
     data.harm("", b"durable-streams-format 1", |bytes, _| bytes[23] = b'9');
     assert!(refusal(&data).contains("later release"));
 }
+
+#[tokio::test]
+async fn damage_to_the_last_acknowledged_frames_is_not_taken_for_a_torn_tail() {
+    // The second case wipes out the last frame's header too.
+    let harms: [fn(&mut Vec<u8>, usize); 2] = [
+        |bytes, at| {
+            let last = at + memchr::memmem::find(&bytes[at..], b"last").unwrap();
+            flip(bytes, last);
+        },
+        |bytes, at| {
+            let last = at + memchr::memmem::find(&bytes[at..], b"last").unwrap();
+            bytes[at..last + 4].fill(0);
+        },
+    ];
+    for harm in harms {
+        let data = killed_after(&["first", "second", "last"]).await;
+        let file = data.harm("log", b"second", harm);
+        let line = refusal(&data);
+        assert!(line.contains(&file) && line.contains("damaged"), "{line}");
+        assert!(matches!(data.check(), (false, report) if report.contains(&file)));
+    }
+}

@@ -82,17 +82,26 @@ fn files_in(folder: &Path) -> Vec<PathBuf> {
 pub struct SyncFaults(DataDir);
 
 impl SyncFaults {
+    pub fn new() -> Self {
+        Self(DataDir::new())
+    }
+
     pub fn start(data: &DataDir) -> (Server, Self) {
-        let library = Path::new(binary().get_program()).with_file_name("examples/libsync_faults.so");
-        assert!(
-            library.exists(),
-            "{library:?} is missing; plain `cargo test` builds it, as does `cargo build --examples`"
-        );
-        let switches = DataDir::new();
-        (
-            Server::spawn(binary().env("LD_PRELOAD", library).env("SYNC_FAULTS", switches.as_str()), Some(data)),
-            Self(switches),
-        )
+        let faults = Self::new();
+        (Server::spawn(&mut faults.binary(), Some(data)), faults)
+    }
+
+    /// The binary, under the control of these switches.
+    pub fn binary(&self) -> Command {
+        let mut command = binary_with("sync_faults");
+        command.env("SYNC_FAULTS", self.0.as_str());
+        command
+    }
+
+    /// Holds only the syncs of the file with this name.
+    pub fn hold_only(&self, file: &str) {
+        fs::write(self.0.path("next"), file).unwrap();
+        fs::rename(self.0.path("next"), self.0.path("hold")).unwrap();
     }
 
     pub fn set(&self, switch: &str, on: bool) {
@@ -106,4 +115,36 @@ impl SyncFaults {
     pub fn failures(&self) -> usize {
         fs::read(self.0.path("failures")).unwrap().len()
     }
+}
+
+/// The switch of `tests/faults/clock.rs`.
+pub struct WrongClock(DataDir);
+
+impl WrongClock {
+    pub fn days_ahead(days: i64) -> Self {
+        let clock = Self(DataDir::new());
+        clock.set_days_ahead(days);
+        clock
+    }
+
+    pub fn set_days_ahead(&self, days: i64) {
+        fs::write(self.0.path("next"), (days * 24 * 3600).to_string()).unwrap();
+        fs::rename(self.0.path("next"), self.0.path("seconds")).unwrap();
+    }
+
+    /// The binary, with this clock.
+    pub fn binary(&self) -> Command {
+        let mut command = binary_with("wrong_clock");
+        command.env("CLOCK_ERROR_FILE", self.0.path("seconds"));
+        command
+    }
+}
+
+/// The binary, with one of the libraries in `tests/faults` preloaded.
+fn binary_with(library: &str) -> Command {
+    let mut command = binary();
+    let library = Path::new(command.get_program()).with_file_name(format!("examples/lib{library}.so"));
+    assert!(library.exists(), "{library:?} is missing; plain `cargo test` builds it, as does `cargo build --examples`");
+    command.env("LD_PRELOAD", library);
+    command
 }

@@ -125,12 +125,22 @@ impl Server {
         self.origin.rsplit(':').next().unwrap()
     }
 
+    pub fn data_dir(&self) -> Option<&DataDir> {
+        self.data.as_ref()
+    }
+
     pub fn log(&self) -> String {
         self.log.lock().unwrap().clone()
     }
 
     pub async fn logs(&self, text: &str) {
         eventually(&format!("the log said {text:?}"), async || self.log().contains(text)).await;
+    }
+
+    /// How many bytes the server has passed to the kernel to write, to files and sockets alike.
+    pub fn bytes_written(&self) -> u64 {
+        let io = std::fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
+        io.lines().find_map(|line| line.strip_prefix("wchar: ")?.parse().ok()).unwrap()
     }
 
     /// `kill -9`, which is what dropping it does.

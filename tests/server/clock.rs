@@ -1,0 +1,81 @@
+//! A clock that was wrong for a while leaves no lasting harm.
+
+use crate::support::*;
+
+const AHEAD: i64 = 400;
+
+async fn expires(server: &Server, name: &str) {
+    eventually(&format!("{name} expired"), async || server.head(name).await.status == 404).await;
+}
+
+async fn is_emptied(server: &Server, name: &str) {
+    eventually(&format!("retention emptied {name}"), async || server.get(name).await.body.is_empty()).await;
+}
+
+#[tokio::test]
+async fn after_a_run_with_the_clock_ahead_new_streams_expire_and_offsets_stay_ordered() {
+    for stop in [Server::stop, Server::kill] {
+        let (data, clock) = (DataDir::new(), WrongClock::days_ahead(AHEAD));
+        let server = Server::spawn(&mut clock.binary(), Some(&data));
+        let earlier = server.put("reused", TEXT).body("old").await.is(201).next();
+        stop(server);
+
+        let server = Server::on_disk(&data, &[]);
+        server.put("new", TEXT).header("stream-ttl", "1").await.is(201);
+        expires(&server, "new").await;
+        server.delete("reused").await;
+        assert!(server.create("reused", TEXT).await > earlier);
+    }
+}
+
+#[tokio::test]
+async fn what_was_written_with_the_clock_ahead_gives_its_space_back_unasked() {
+    let (data, clock) = (DataDir::new(), WrongClock::days_ahead(AHEAD));
+    for (name, flags, limit) in [
+        ("sliding", &[][..], "stream-ttl"),
+        ("fixed", &["--ttl-mode", "fixed"], "stream-ttl"),
+        ("retained", &[], "stream-retention-seconds"),
+    ] {
+        let server = Server::spawn(clock.binary().args(flags), Some(&data));
+        server.put(name, TEXT).header(limit, "3").body("soon gone").await.is(201);
+        server.put(&format!("{name}-kept"), TEXT).header(limit, "1000").await.is(201);
+        server.stop();
+    }
+    assert!(data.segment_bytes() > 0);
+
+    let server = Server::on_disk(&data, &[]);
+    eventually("the segments were gone", async || data.segment_bytes() == 0).await;
+    for name in ["sliding-kept", "fixed-kept"] {
+        let ttl: u32 = server.head(name).await.is(200).header("stream-ttl").unwrap().parse().unwrap();
+        assert!((500..=1000).contains(&ttl), "{name} has {ttl} s left");
+    }
+    server.append("retained", TEXT, "later").await;
+    is_emptied(&server, "retained").await;
+}
+
+#[tokio::test]
+async fn a_clock_that_is_put_right_while_the_server_runs_does_no_harm_either() {
+    for data in [None, Some(DataDir::new())] {
+        let clock = WrongClock::days_ahead(AHEAD);
+        let server = Server::spawn(&mut clock.binary(), data.as_ref());
+        server.put("expiring", TEXT).header("stream-ttl", "3").await.is(201);
+        server.put("retained", TEXT).header("stream-retention-seconds", "3").body("old").await.is(201);
+        server.put("kept", TEXT).header("stream-ttl", "1000").body("a").await.is(201);
+        clock.set_days_ahead(0);
+        server.append("kept", TEXT, "b").await;
+        is_emptied(&server, "retained").await;
+        expires(&server, "expiring").await;
+        assert_eq!(server.read("kept").await, "ab");
+    }
+}
+
+#[tokio::test]
+async fn reads_while_the_clock_is_behind_still_keep_a_sliding_ttl_from_running_out() {
+    let (data, clock) = (DataDir::new(), WrongClock::days_ahead(0));
+    let server = Server::spawn(&mut clock.binary(), Some(&data));
+    server.put("s", TEXT).header("stream-ttl", "1000").body("kept").await.is(201);
+    for days in [-2, 0] {
+        clock.set_days_ahead(days);
+        assert_eq!(server.read("s").await, "kept");
+    }
+}
