@@ -3,7 +3,8 @@
 //! Each layer uses only those below it:
 //!
 //! - `cli` reads the flags, `server` listens, starts and stops, and `client` and `bench` talk to a server;
-//! - `proxy`, `subscriptions`, `listing` and `console` have routes of their own, and `braid` and `prep` share the streams';
+//! - `proxy`, `subscriptions`, `listing` and `console` have routes of their own, and `braid` and `prep` answer on the
+//!   streams' URLs;
 //! - `http` turns requests into calls on the store, and its answers into responses;
 //! - `access` says who may do what, and `outbound` makes requests and holds the server's keys;
 //! - `documents` keeps mutable resources in streams;

@@ -67,7 +67,7 @@ impl Braid {
                     .await
             }
             kind if fields.merge_type.is_some() => Err(Refusal::WrongKind(kind).into()),
-            Kind::Upload if asks_for_progress => upload::progress(exchange.app, &reader, &fields),
+            Kind::Upload if asks_for_progress => upload::received_so_far(exchange.app, &reader, &fields),
             _ => stream::read(reader, exchange, audience, &fields).await,
         }
     }
@@ -95,7 +95,8 @@ impl Braid {
         body.track_response(app, name);
         match reader {
             Some(reader) if reader.kind() == Kind::Stream => stream::append(reader, exchange, &fields, edit).await,
-            // It could be meant for a stream as well, and a wrong guess would be fixed for good.
+            // This update could be meant for a stream or a document. It creates neither, since a stream's kind can
+            // never change.
             None if fields.version.is_none()
                 && fields.merge_type.is_none()
                 && stream::is_append(&app.store, &edit).await? =>
@@ -115,7 +116,7 @@ async fn open(exchange: Exchange<'_>) -> Result<Option<Reader>, Error> {
 }
 
 impl Overlay for Braid {
-    fn claims(&self, request: &Parts) -> bool {
+    fn handles(&self, request: &Parts) -> bool {
         fields::asks_for_braid(request)
     }
 

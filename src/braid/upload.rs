@@ -47,7 +47,7 @@ pub fn nothing_received() -> Problem {
 }
 
 /// The answer to HEAD.
-pub fn progress(app: &App, reader: &Reader, fields: &BraidFields) -> Result<Response, Problem> {
+pub fn received_so_far(app: &App, reader: &Reader, fields: &BraidFields) -> Result<Response, Problem> {
     let (view, agent) = (reader.view().live()?, agent_of(reader).unwrap_or_default());
     let (asker, from) = named(&PARENTS, &fields.parents)?.unwrap_or((&agent, 0));
     if *asker != *agent || from > view.tail || (view.tail == 0 && !view.closed) {

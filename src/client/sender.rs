@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget};
 use reqwest::StatusCode;
 use tokio::sync::mpsc;
 
-use super::source::{PROGRESS_FROM_BYTES, progress};
+use super::source::{PROGRESS_FROM_BYTES, progress_bar};
 use super::{Cause, Failure, Producer, Reply, Source, input};
 
 const BATCH_BYTES: usize = 1 << 20;
@@ -28,7 +28,7 @@ impl Sender {
     /// `is_lines` matters only for JSON.
     pub fn start(mut source: Source, is_json: bool, is_lines: bool) -> Self {
         let (sender, input) = mpsc::channel(if is_json { 4096 } else { 32 });
-        let bar = progress(source.len(), "appending");
+        let bar = progress_bar(source.len(), "appending");
         let counter = bar.clone();
         std::thread::spawn(move || {
             let rest: Box<dyn Read> = source.file.take().map_or(Box::new(io::empty()), |file| Box::new(file));

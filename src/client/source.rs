@@ -52,7 +52,7 @@ impl Source {
             Some(_) if self.len().is_none() => Ok(()),
             Some(mut file) => {
                 let start = file.stream_position().map_err(|error| self.refuse(error))?;
-                let bar = progress(self.len(), "checking");
+                let bar = progress_bar(self.len(), "checking");
                 let checked = check(&mut bar.wrap_read(file));
                 bar.finish_and_clear();
                 checked.and(file.seek(io::SeekFrom::Start(start)).map(drop).map_err(|error| self.refuse(error)))
@@ -62,7 +62,7 @@ impl Source {
 }
 
 /// It shows on a terminal only, and for a pipe only once it is told to.
-pub fn progress(len: Option<u64>, doing: &'static str) -> ProgressBar {
+pub fn progress_bar(len: Option<u64>, doing: &'static str) -> ProgressBar {
     let template = match len {
         Some(_) => "{msg} {wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left",
         None => "{msg} {binary_bytes}, {binary_bytes_per_sec}",

@@ -32,7 +32,7 @@ pub enum Error {
     OtherMergeType(&'static str),
     #[error("too much was written concurrently with that version to merge it; read the current one, and edit that")]
     TooFarBehind,
-    #[error("too many others are writing to the document; try again")]
+    #[error("too many clients are writing to the document; try again")]
     Busy,
 }
 

@@ -70,7 +70,7 @@ use crate::store::Store;
 /// What the extensions of the protocol add to the server.
 pub struct Features {
     pub routes: Router,
-    /// The first overlay that claims a request answers it.
+    /// The first overlay that handles a request answers it.
     pub overlays: Vec<Arc<dyn Overlay>>,
 }
 

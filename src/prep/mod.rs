@@ -1,6 +1,6 @@
 //! Per Resource Events (PREP): a GET that is answered with the resource, and then with a notification for each change.
 //!
-//! [`Prep`] is an overlay on the streams' own URLs. It claims a request whose `Accept-Events` header asks for PREP, and
+//! [`Prep`] is an overlay on the streams' own URLs. It handles a request whose `Accept-Events` header asks for PREP, and
 //! `offer` parses that header. The response stays open, and `multipart` frames it: the first part is what a plain GET
 //! would return, and the second holds the messages that `notifications` writes for appends, edits, closure and deletion.
 //!
@@ -145,7 +145,7 @@ async fn representation(
 }
 
 impl Overlay for Prep {
-    fn claims(&self, request: &Parts) -> bool {
+    fn handles(&self, request: &Parts) -> bool {
         Offer::of(request).is_some_and(|offer| offer.is_acceptable)
     }
 

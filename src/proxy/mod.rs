@@ -46,7 +46,7 @@ use crate::outbound::{Keyring, Outbound};
 use crate::protocol::{Refusal, Timestamp};
 use crate::store::Error;
 
-/// Has no routes without settings, but still closes what an earlier run left open.
+/// Starts the proxy. Without settings it has no routes, but still closes the streams that an earlier process left open.
 pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>, keyring: Arc<Keyring>) -> Router {
     let run = format!("{:016x}", fastrand::u64(..));
     let store = app.store.clone();
@@ -120,7 +120,7 @@ impl Proxy {
         }
     }
 
-    /// Until when. A service can read with a URL that has expired.
+    /// Returns the time until which the caller may read. A token with the right to proxy needs no valid signature.
     async fn may_read(&self, caller: &Caller<'_>, id: &str, query: &str) -> Result<Option<Timestamp>, Problem> {
         match self.check_signature(id, query).await {
             Ok(expiry) => Ok(Some(expiry)),

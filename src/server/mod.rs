@@ -1,4 +1,14 @@
-//! The life of the process: open the store, listen, serve, and stop in order.
+//! The life of the process: it listens, opens the store, serves, and stops in order.
+//!
+//! [`run`] binds the port first, so that a wrong address fails before a long recovery. It then opens the store and
+//! builds the HTTP interface with its features. `listener` accepts connections up to the limit, `tls` does the handshake
+//! and reloads the certificate, and `connection` serves each one and closes it when it is idle. `socket` joins small
+//! writes, `stall` drops readers that have stopped reading, and `wake_filter` keeps timers cheap.
+//!
+//! On SIGTERM or SIGINT the server ends live reads, lets requests finish, and then closes the store. That takes under
+//! five seconds. A checkpoint that does not fit is left out, since the next start recovers from the log.
+//!
+//! The locks here guard the certificate and each connection's activity. None is held across an `await`.
 
 mod connection;
 mod listener;
@@ -40,7 +50,7 @@ use crate::{console, listing, proxy, subscriptions};
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 const SAVE_TIMEOUT: Duration = Duration::from_millis(2500);
 const _: () = assert!(DRAIN_TIMEOUT.as_millis() + SAVE_TIMEOUT.as_millis() < 5000);
-/// Kept for the store's files, and for the connections that are being turned away.
+/// Kept for the store's files, and for the connections that are being refused.
 const RESERVED_DESCRIPTORS: usize = 128;
 
 /// Where streams are kept.

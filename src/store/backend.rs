@@ -1,7 +1,8 @@
 //! The seam between what every store shares and where its changes are kept.
 //!
-//! Above the seam nothing knows which backend it has. Below it nothing knows which operation it serves. The backends
-//! differ in one thing. The local one is the only writer, so it decides each change on top of those that are not
+//! Code above the seam never matches on the backend. Where it matters, it asks about a property, such as `is_shared`.
+//! Code below the seam commits changes without knowing the rules that decided them. The main difference between the
+//! backends is who writes. The local one is the only writer, so it decides each change on top of those that are not
 //! committed yet, and never meets a conflict. JetStream has many writers and may answer "conflict", so that backend
 //! reloads the stream and decides again.
 //!
@@ -91,7 +92,8 @@ impl Backend {
         }
     }
 
-    /// The same for a creation. The backend gives the stream its id.
+    /// Decides and commits a creation, and gives the stream its id. In a cluster that takes several steps, and those
+    /// not yet begun are left out if the caller leaves.
     pub(super) async fn create(&self, name: &Name, proposal: ProposedCreate) -> Result<Created, Error> {
         match self {
             Self::Local(local) => local.create(name, &proposal).await,

@@ -157,7 +157,8 @@ impl Chunker {
         self.seal_if_full(sealed);
     }
 
-    /// Adds a short chunk whole, which is how compaction joins them.
+    /// Adds a chunk without splitting it, so the result can exceed `MAX_BYTES` unless the chunk is short. Compaction
+    /// and the NATS backend join chunks in this way.
     pub fn push_chunk(&mut self, chunk: &Chunk, sealed: &mut impl FnMut(Chunk)) {
         let first_append_at = chunk.view().boundaries().find_map(|boundary| boundary.append_at);
         self.continue_at(chunk.start, first_append_at.unwrap_or(self.last_append_at), sealed);

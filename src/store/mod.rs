@@ -12,22 +12,25 @@
 //!
 //! Each operation is written once, in this file. It finds its stream, does the work that needs no state (such as
 //! parsing JSON), and hands the backend a proposal. The backend decides that in order with the stream's other changes,
-//! commits the change, updates the cache, and answers. Reads never go through that path. A [`Reader`] takes recent
-//! bytes from the cache, and asks the backend for older ones.
+//! commits the change, updates the cache, and answers. A read makes no proposal, but finding its stream can wait for a
+//! commit: it expires a stream whose time has come, and in a cluster it waits for one replicated write. A [`Reader`]
+//! takes recent bytes from the cache, and asks the backend for older ones.
 //!
 //! # Invariants
 //!
 //! - Nothing is acknowledged or shown to a reader before it is committed. That includes refusals and "duplicate"
 //!   answers, which may rest on changes that are still being committed.
 //! - A change holds its data and all of its effects, and commits as one.
-//! - A commit outlives its caller: dropping a future here never leaves a change half made.
+//! - A commit outlives its caller: dropping a future here never leaves a change half made. In a cluster, a dropped
+//!   creation can leave a claim or a catalog entry behind, which maintenance removes.
 //! - Only the changes of one stream have an order, and those of a fork with those of its source.
-//! - No work that grows with a request runs under a lock, or for long on a network thread.
+//! - A body above 256 KiB is parsed and cut into chunks on a worker thread, so that it holds up neither a lock nor a
+//!   network thread.
 //!
 //! # Locks
 //!
-//! Above the seam the only lock is that of a stream. It is held briefly, one at a time, and never across an `await`.
-//! `local` and `nats` each state the order of their own locks.
+//! Above the seam, requests lock only a stream or the budget of pinned chunks. Such a lock is held briefly, one at a
+//! time, and never across an `await`. `local` and `nats` each state the order of their own locks.
 
 mod backend;
 mod cache;

@@ -1,14 +1,14 @@
 //! Keeping this node's subscriptions in step with the other nodes of a cluster.
 //!
-//! Every node drives every subscription. Each step is a conditional append to the journal, so only one node can take
-//! it. Notifications about journals and streams can be lost, so each node also rechecks everything at intervals.
+//! Every node drives every subscription. Each step is a conditional append to the log, so only one node can take
+//! it. Notifications about logs and streams can be lost, so each node also rechecks everything at intervals.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use super::{Service, journal};
+use super::{Service, log};
 use crate::store::Error;
 
 const LEAST_REVIEW_PAUSE: Duration = Duration::from_secs(30);
@@ -18,17 +18,17 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 impl Service {
     pub(super) async fn sync_with_cluster(self: Arc<Self>) {
-        if let Err(error) = self.app.store.observe_remote_changes(journal::PREFIX).await {
+        if let Err(error) = self.app.store.observe_remote_changes(log::PREFIX).await {
             tracing::error!("other nodes' subscriptions will be noticed late: {error}");
         }
-        tokio::join!(self.follow_journals(), self.review_forever());
+        tokio::join!(self.follow_logs(), self.review_forever());
     }
 
-    async fn follow_journals(self: &Arc<Self>) {
-        let journals = &self.registry.watches.journals;
+    async fn follow_logs(self: &Arc<Self>) {
+        let logs = &self.registry.watches.logs;
         loop {
-            journals.not_empty.notified().await;
-            let changed = std::mem::take(&mut *journals.names.lock());
+            logs.not_empty.notified().await;
+            let changed = std::mem::take(&mut *logs.names.lock());
             for id in changed {
                 // The next review makes up for a failure.
                 if let Ok(Some(subscription)) = self.running_or_stored(id.as_str()).await {
@@ -48,10 +48,10 @@ impl Service {
     }
 
     async fn review(&self) -> Result<(), Error> {
-        let mut listing = self.app.store.list(journal::PREFIX);
+        let mut listing = self.app.store.list(log::PREFIX);
         while let Some(page) = listing.next_page().await? {
-            let ids = page.iter().filter_map(|stream| journal::id_of(&stream.name));
-            ids.for_each(|id| self.registry.watches.report_journal(id));
+            let ids = page.iter().filter_map(|stream| log::id_of(&stream.name));
+            ids.for_each(|id| self.registry.watches.report_log(id));
         }
         for subscription in self.registry.all() {
             subscription.invalidate().await;

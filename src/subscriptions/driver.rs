@@ -45,7 +45,7 @@ impl Service {
                 Err(_) if self.app.store.is_ending_live_reads() => {}
                 // Another node has deleted it, or else the next pass looks at it again.
                 Err(problem) if problem.status() == StatusCode::NOT_FOUND => {
-                    self.registry.watches.report_journal(&subscription.id);
+                    self.registry.watches.report_log(&subscription.id);
                     sleep(FAILURE_PAUSE).await;
                 }
                 Err(problem) if is_lost_race(&problem) => {}

@@ -22,12 +22,12 @@ pub fn fenced() -> Problem {
     conflict("FENCED", "that wake is over, or its lease has run out; stop, and wait for the next")
 }
 
-/// Whether another node has written the journal first, so that the conditional append was refused.
+/// Whether another node has written the log first, so that the conditional append was refused.
 pub fn is_lost_race(problem: &Problem) -> bool {
     problem.status() == StatusCode::PRECONDITION_FAILED
 }
 
-/// Counts the attempts at a transaction, which is retried when another node writes the same journal first.
+/// Counts the attempts at a transaction, which is retried when another node writes the same log first.
 #[derive(Default)]
 pub struct Attempts(u32);
 

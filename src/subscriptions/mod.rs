@@ -11,7 +11,7 @@
 //!    and puts it in the inbox of each subscription that covers it.
 //! 2. The subscription's `driver` task begins a transaction on the `subscription`, which compares those streams' tails
 //!    with the cursors. `state` has the rules for cursors, wakes and leases, free of I/O.
-//! 3. The transaction commits by appending to the subscription's `journal`, a hidden stream under `__ds/`. The driver
+//! 3. The transaction commits by appending to the subscription's `log`, a hidden stream under `__ds/`. The driver
 //!    then delivers the wake.
 //! 4. The worker's claim, acknowledgements and release come in through `routes`, and `workers` carries them out.
 //!
@@ -22,7 +22,7 @@
 //!
 //! - Pending work is never stored. It is the difference between the cursors and the tails, so no crash can lose it.
 //! - A wake is stored before it is delivered, and delivery is recorded afterwards. So delivery is at least once.
-//! - Each journal append is conditional on the journal's tail. When nodes race, one commits, and the rest reload.
+//! - Each log append is conditional on the log's tail. When nodes race, one commits, and the rest reload.
 //! - A cursor never moves back, and each new wake has a higher generation, which fences the tokens of earlier ones.
 //!
 //! # Lock order
@@ -35,7 +35,7 @@
 mod cluster_sync;
 mod driver;
 mod failure;
-mod journal;
+mod log;
 mod patterns;
 mod registry;
 mod rights;

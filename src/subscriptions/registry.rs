@@ -11,7 +11,7 @@ use tokio::task::AbortHandle;
 
 use super::Service;
 use super::failure::{conflict, not_found};
-use super::journal::{self, Journal, Origin};
+use super::log::{self, Log, Origin};
 use super::subscription::{Subscription, stream_state};
 use super::watches::Watches;
 use crate::http::Problem;
@@ -35,8 +35,8 @@ impl Registry {
     pub fn observing(store: &Store) -> Self {
         let watches = Arc::new(Watches::default());
         let (observer, is_shared) = (watches.clone(), store.is_shared());
-        store.observe(Box::new(move |name| match journal::id_of(name).filter(|_| is_shared) {
-            Some(id) => observer.report_journal(id),
+        store.observe(Box::new(move |name| match log::id_of(name).filter(|_| is_shared) {
+            Some(id) => observer.report_log(id),
             None => observer.report(name),
         }));
         Self {
@@ -79,9 +79,9 @@ impl Service {
     /// rest.
     async fn restore(self: &Arc<Self>) -> Result<(), Error> {
         let restore = async || {
-            let mut listing = self.app.store.list(journal::PREFIX);
+            let mut listing = self.app.store.list(log::PREFIX);
             while let Some(page) = listing.next_page().await? {
-                for id in page.iter().filter_map(|stream| journal::id_of(&stream.name)) {
+                for id in page.iter().filter_map(|stream| log::id_of(&stream.name)) {
                     if self.running_or_stored(id).await.is_err() {
                         tokio::spawn(self.clone().load_with_retries(id.into()));
                     }
@@ -114,21 +114,18 @@ impl Service {
         let store = &self.app.store;
         if let Some(running) = self.registry.get(id) {
             // Another node may have deleted it.
-            if stream_state(store, &journal::stream_of(id))
-                .await?
-                .is_some_and(|(config, _)| config.id == running.journal_id)
-            {
+            if stream_state(store, &log::stream_of(id)).await?.is_some_and(|(config, _)| config.id == running.log_id) {
                 return Ok(Some(running));
             }
             self.registry.stop(id);
         }
-        let (journal, origin, state) = match Journal::load(store, id).await {
+        let (log, origin, state) = match Log::load(store, id).await {
             Err(Error::Refused(Refusal::NotFound)) => return Ok(None),
             loaded => loaded?,
         };
         self.registry.observes_cluster.get_or_try_init(|| store.observe_remote_changes("")).await?;
         let watches = self.registry.watches.clone();
-        let subscription = Arc::new(Subscription::resume(id, origin, journal, state, store.clone(), watches));
+        let subscription = Arc::new(Subscription::resume(id, origin, log, state, store.clone(), watches));
         let driver = tokio::spawn(self.clone().drive(subscription.clone())).abort_handle();
         self.registry.running.lock().insert(id.into(), (subscription.clone(), driver));
         Ok(Some(subscription))
@@ -163,7 +160,7 @@ impl Service {
         }
         let store = &self.app.store;
         let state = Subscription::first_state(id, &origin, store).await?;
-        let is_new = Journal::create(store, id, &origin, &state).await?;
+        let is_new = Log::create(store, id, &origin, &state).await?;
         confirm(self.load(id, &guard).await?.ok_or_else(not_found)?, is_new)
     }
 
@@ -179,7 +176,7 @@ impl Service {
             Some(subscription) => Some(subscription.lock().await),
             None => None,
         };
-        match self.app.store.delete(&journal::stream_of(id)).await {
+        match self.app.store.delete(&log::stream_of(id)).await {
             Ok(()) | Err(Error::Refused(Refusal::NotFound)) => {}
             Err(error) => return Err(error.into()),
         }

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 
 use super::Service;
 use super::failure::{Attempts, invalid};
-use super::journal::Origin;
+use super::log::Origin;
 use super::rights::{may, may_cover};
 use super::spec::{self, Delivery, MAX_EXPLICIT_STREAMS, SpecRequest};
 use super::state::Link;

@@ -1,4 +1,4 @@
-//! One subscription at work: its state, kept in step with its streams and with its journal.
+//! One subscription at work: its state, kept in step with its streams and with its log.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::sync::{Mutex, MutexGuard, Notify};
 
 use super::failure::{Attempts, not_found};
-use super::journal::{Journal, Origin};
+use super::log::{Log, Origin};
 use super::patterns::{Patterns, Step};
 use super::state::{Link, State};
 use super::watches::{Inbox, Watches};
@@ -18,7 +18,7 @@ pub struct Subscription {
     pub id: String,
     pub origin: Origin,
     /// This tells the subscription from a later one with the same id, which another node may create.
-    pub journal_id: StreamId,
+    pub log_id: StreamId,
     pub inbox: Arc<Inbox>,
     /// Wakes the driver when a request or another node may have changed the state.
     pub state_changed: Notify,
@@ -31,8 +31,8 @@ pub struct Subscription {
 /// What a subscription keeps in memory between transactions.
 #[derive(Default)]
 pub struct Cached {
-    /// A transaction takes this out. If it fails or is cancelled, the next one loads the state from the journal again.
-    loaded: Option<(Journal, State)>,
+    /// A transaction takes this out. If it fails or is cancelled, the next one loads the state from the log again.
+    loaded: Option<(Log, State)>,
     /// Whether that state has been compared with every stream, so that only reported changes are missing from it.
     has_caught_up: bool,
     watched_names: BTreeSet<Name>,
@@ -48,7 +48,7 @@ impl Cached {
 /// Exclusive access to the up-to-date state. Dropping it without a commit discards its changes.
 pub struct Transaction<'a> {
     pub state: State,
-    journal: Journal,
+    log: Log,
     cached: MutexGuard<'a, Cached>,
     subscription: &'a Subscription,
 }
@@ -71,28 +71,21 @@ fn steps(origin: &Origin) -> Option<impl Iterator<Item = Step<'_>>> {
 }
 
 impl Subscription {
-    /// Starts from the state that [`Journal::load`] returned.
-    pub fn resume(
-        id: &str,
-        origin: Origin,
-        journal: Journal,
-        state: State,
-        store: Arc<Store>,
-        watches: Arc<Watches>,
-    ) -> Self {
-        let mut subscription = Self::new(id, origin, journal.id(), store, watches);
-        subscription.cached.get_mut().loaded = Some((journal, state));
+    /// Starts from the state that [`Log::load`] returned.
+    pub fn resume(id: &str, origin: Origin, log: Log, state: State, store: Arc<Store>, watches: Arc<Watches>) -> Self {
+        let mut subscription = Self::new(id, origin, log.id(), store, watches);
+        subscription.cached.get_mut().loaded = Some((log, state));
         subscription
     }
 
-    fn new(id: &str, origin: Origin, journal_id: StreamId, store: Arc<Store>, watches: Arc<Watches>) -> Self {
+    fn new(id: &str, origin: Origin, log_id: StreamId, store: Arc<Store>, watches: Arc<Watches>) -> Self {
         let (inbox, mut pattern) = (Arc::default(), Patterns::default());
         steps(&origin).into_iter().for_each(|steps| pattern.insert(steps, ()));
         steps(&origin).into_iter().for_each(|steps| watches.set(steps, &inbox, true));
         Self {
             id: id.into(),
             origin,
-            journal_id,
+            log_id,
             inbox,
             state_changed: Notify::new(),
             store,
@@ -110,7 +103,7 @@ impl Subscription {
 
     /// The state of a new subscription, in which every existing stream is linked at its tail.
     pub async fn first_state(id: &str, origin: &Origin, store: &Arc<Store>) -> Result<State, Error> {
-        // It only matches names, so it needs no journal, and nothing reports to its watches.
+        // It only matches names, so it needs no log, and nothing reports to its watches.
         let draft = Self::new(id, origin.clone(), StreamId::default(), store.clone(), Arc::default());
         let mut state = State::default();
         draft.each_match(|name, config, view| state.link_at_tail(name, Some((config, view)), false)).await?;
@@ -163,27 +156,27 @@ impl Subscription {
 
     /// Reads the state. It stores nothing, so it works even when the store is full.
     pub async fn inspect<T>(&self, read: impl FnOnce(&State) -> T) -> Result<T, Problem> {
-        let Transaction { state, journal, mut cached, .. } = self.begin().await?;
-        Ok(read(&cached.loaded.insert((journal, state)).1))
+        let Transaction { state, log, mut cached, .. } = self.begin().await?;
+        Ok(read(&cached.loaded.insert((log, state)).1))
     }
 
-    /// Locks the state, and brings it up to date with the journal and the streams.
+    /// Locks the state, and brings it up to date with the log and the streams.
     pub async fn begin(&self) -> Result<Transaction<'_>, Problem> {
         let mut cached = self.lock().await;
         if cached.is_deleted {
             return Err(not_found());
         }
         let mut transaction = match cached.loaded.take() {
-            Some((journal, state)) if !self.store.is_shared() || journal.is_current(&self.store).await == Ok(true) => {
-                Transaction { state, journal, cached, subscription: self }
+            Some((log, state)) if !self.store.is_shared() || log.is_current(&self.store).await == Ok(true) => {
+                Transaction { state, log, cached, subscription: self }
             }
             earlier => {
-                let (journal, state) = match Journal::load(&self.store, &self.id).await {
-                    Ok((journal, _, state)) if journal.id() == self.journal_id => (journal, state),
+                let (log, state) = match Log::load(&self.store, &self.id).await {
+                    Ok((log, _, state)) if log.id() == self.log_id => (log, state),
                     Ok(_) | Err(Error::Refused(Refusal::NotFound)) => return Err(not_found()),
                     Err(error) => return Err(error.into()),
                 };
-                let mut transaction = Transaction { state, journal, cached, subscription: self };
+                let mut transaction = Transaction { state, log, cached, subscription: self };
                 match earlier {
                     Some((_, earlier)) => {
                         transaction.watch_explicit();
@@ -209,11 +202,11 @@ impl Subscription {
 
 impl Transaction<'_> {
     pub async fn commit(mut self) -> Result<(), Error> {
-        let saved = self.journal.save(&self.subscription.store, &self.subscription.origin, &mut self.state).await;
-        // If another node was faster, the next transaction reloads the journal. It compares that with this state, to
+        let saved = self.log.save(&self.subscription.store, &self.subscription.origin, &mut self.state).await;
+        // If another node was faster, the next transaction reloads the log. It compares that with this state, to
         // find the streams that it must check again.
         if matches!(saved, Ok(()) | Err(Error::Refused(Refusal::TailMoved { .. }))) {
-            self.cached.loaded = Some((self.journal, self.state));
+            self.cached.loaded = Some((self.log, self.state));
         }
         saved
     }

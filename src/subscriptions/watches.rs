@@ -37,8 +37,8 @@ impl PartialEq for Inbox {
 pub struct Watches {
     patterns: RwLock<Patterns<Arc<Inbox>>>,
     has_any: AtomicBool,
-    /// The ids whose journals have changed in a shared store.
-    pub journals: Inbox,
+    /// The ids whose logs have changed in a shared store.
+    pub logs: Inbox,
 }
 
 impl Watches {
@@ -49,8 +49,8 @@ impl Watches {
         }
     }
 
-    pub fn report_journal(&self, id: &str) {
-        self.journals.add(&Name::stored(id));
+    pub fn report_log(&self, id: &str) {
+        self.logs.add(&Name::stored(id));
     }
 
     pub fn set<'a>(&self, steps: impl Iterator<Item = Step<'a>>, inbox: &Arc<Inbox>, is_on: bool) {

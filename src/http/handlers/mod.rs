@@ -1,7 +1,7 @@
 //! The handlers, with a file for each method on a stream's URL, and one for the health routes.
 //!
 //! The router sends every request for a stream to [`handle`], whatever its method, because the method alone does not
-//! decide who answers. An [`Overlay`] may claim a request by its headers, or take over one that the base protocol has
+//! decide who answers. An [`Overlay`] may handle a request by its headers, or take over one that the base protocol has
 //! refused. Otherwise `dispatch` checks the permission that the method needs, and calls its handler.
 //!
 //! Handlers hold no rules of the protocol. Each parses its request, calls the store, and builds the response.
@@ -41,11 +41,11 @@ pub struct Streams {
 pub async fn handle(State(streams): State<Arc<Streams>>, request: Request) -> Response {
     let (head, mut body) = RequestBody::of(request);
     let is_read = head.method.is_safe();
-    let is_shared = !(is_read && head.uri.query().is_some_and(query::has_read_parameters));
-    let overlays = if is_shared { &streams.overlays[..] } else { &[] };
+    let is_open_to_overlays = !(is_read && head.uri.query().is_some_and(query::has_read_parameters));
+    let overlays = if is_open_to_overlays { &streams.overlays[..] } else { &[] };
     let answer = answer(&streams.app, overlays, &head, &mut body).await;
     let mut response = body.conclude(answer);
-    if is_read && is_shared {
+    if is_read && is_open_to_overlays {
         headers::add_to_list(response.headers_mut(), header::VARY, OVERLAY_HEADERS);
         overlays.iter().for_each(|overlay| overlay.annotate(&head, &mut response));
     }
@@ -62,7 +62,7 @@ async fn answer(
     let name = &target::stream_name(&app.settings.root, request.uri.path())?;
     refuse_conditions(request)?;
     let exchange = Exchange { app, caller, name, request };
-    let overlay = match overlays.iter().find(|overlay| overlay.claims(request)) {
+    let overlay = match overlays.iter().find(|overlay| overlay.handles(request)) {
         Some(overlay) => overlay,
         None => match dispatch(exchange, body).await {
             Ok(response) => return Ok(response),

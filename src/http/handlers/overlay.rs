@@ -22,7 +22,7 @@ pub struct Exchange<'a> {
 
 /// Another protocol on the same URLs. It sees no read that has an `offset`, `last` or `live`.
 pub trait Overlay: Send + Sync {
-    fn claims(&self, request: &Parts) -> bool;
+    fn handles(&self, request: &Parts) -> bool;
 
     /// Whether to answer a request without its headers, given why the base protocol has refused it.
     fn takes_over(&self, _request: &Parts, _refusal: &Problem) -> bool {

@@ -6,7 +6,7 @@
 //! failure is answered with a [`Problem`].
 //!
 //! A page is checked for damage before its status is sent, because an error after that can only cut the body off.
-//! The memory that a page holds does not depend on its size.
+//! A large page pins its chunks within a budget that all pages share, and reads what does not fit as it is sent.
 
 mod build;
 pub mod caching;

@@ -6,7 +6,8 @@
 //!
 //! # Invariants
 //!
-//! - A cached stream overrides whatever is stored under its name, even if it has been deleted.
+//! - On the local backend, a cached stream overrides whatever the index has under its name, even if it has been
+//!   deleted. In a cluster it may be out of date, so that backend checks it against JetStream before it answers.
 //! - A stream that anything refers to is never evicted. Readers, forks and unsaved changes all hold a reference, so
 //!   there are never two copies of one stream that could disagree.
 //! - Eviction drops only bytes that the backend has saved.

@@ -115,7 +115,8 @@ impl Stream {
         is_past_deadline && !(inner.followers > 0 && self.config.slides())
     }
 
-    /// The stream that wrote the byte at `position`, and the fork that ends its part, if one does.
+    /// The stream that holds the byte at `position`, which is this one or an ancestor. For an ancestor, this also
+    /// returns the config of the fork at whose start the bytes inherited from it end.
     pub fn writer_of(self: &Arc<Self>, position: Position) -> (&Arc<Self>, Option<&Config>) {
         let (mut writer, mut ended_by) = (self, None::<&Config>);
         while let Some(source) = writer.source.as_ref().filter(|_| position < writer.config.own_start()) {

@@ -42,7 +42,7 @@ pub struct Disk {
     pub(super) _lock: Lock,
 }
 
-/// What checkpoints and compaction remember from one run to the next.
+/// What checkpoints and compaction remember between calls.
 pub struct MaintenanceState {
     /// What the format file says.
     pub version: Version,
@@ -50,7 +50,8 @@ pub struct MaintenanceState {
     pub may_have_orphans: bool,
     /// The streams that end in many short runs, which compaction is to join.
     pub fragmented: BTreeSet<StreamId>,
-    /// The live bytes of each that could not be moved. They stay, so that reading them keeps failing.
+    /// For each damaged segment, how many live bytes could not be moved. Those stay in the index, so that reading them
+    /// keeps reporting the damage.
     pub damaged_segments: BTreeMap<u64, u64>,
     /// The index's size after it was last shrunk, and its rows then.
     pub shrunk_index: Option<(u64, u64)>,
@@ -94,7 +95,7 @@ impl Disk {
         receiver.await.unwrap_or(Err(DiskError::Interrupted))
     }
 
-    /// Whether the last run saved everything, the times of reads included.
+    /// Whether the server's last stop saved everything, the times of reads included.
     pub fn was_closed(&self) -> bool {
         self.was_closed
     }

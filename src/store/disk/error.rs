@@ -6,7 +6,7 @@ use crate::store::error::Error;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DiskError {
-    #[error("the disk has no room for {file}; delete or trim streams, or enlarge the disk")]
+    #[error("the disk has no space for {file}; delete or trim streams, or enlarge the disk")]
     Full { file: String },
     #[error("syncing {file} failed: {cause}; see to the disk, then restart the server")]
     Sync { file: String, cause: String },

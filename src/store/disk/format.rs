@@ -1,9 +1,10 @@
-//! The catalogue of what a data directory holds.
+//! The names of a data directory's files, its format file, and the encoding of the index's values.
 //!
 //! Log records, stored streams and [`CheckpointInfo`] are `postcard` encodings, which name no fields. So the order of
 //! the fields and variants of every type in them is part of the format: add variants at the end. Every value in the
-//! index starts with its own [`Encoding`], so a later one can stand beside the others without rewriting them all. Either
-//! change needs a new [`Version`], so that earlier releases refuse the directory. The fixture tests notice a slip.
+//! index starts with its own [`Encoding`], so a later one can stand beside the earlier encodings without rewriting them
+//! all. A new variant or encoding needs a new [`Version`], so that earlier releases refuse the directory. The fixture
+//! tests fail if an existing encoding changes.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -32,9 +33,10 @@ pub enum Encoding {
 const FORMAT_FILE: &str = "FORMAT";
 /// Stands in for the format file until a new directory is complete.
 const UNFINISHED_FORMAT_FILE: &str = "FORMAT.new";
-/// A backup needs a name of its own for that, or an interrupted one would be cleared like a new directory.
+/// The format file of a backup, while it is being written. Under the name `FORMAT.new`, an interrupted backup would be
+/// cleared like a new directory.
 pub const UNFINISHED_BACKUP_FORMAT_FILE: &str = "FORMAT.copy";
-/// And so does an upgrade, for the same reason.
+/// The format file of an upgrade, while it is being written. It avoids the name `FORMAT.new` for the same reason.
 const UPGRADED_FORMAT_FILE: &str = "FORMAT.upgrade";
 /// Locked by the one process that uses the directory.
 pub const LOCK_FILE: &str = "LOCK";
@@ -195,7 +197,7 @@ pub fn encode(encoding: Encoding, value: &impl Serialize) -> Result<Vec<u8>, Dis
 }
 
 pub fn unencodable(error: postcard::Error) -> DiskError {
-    DiskError::Unusable(format!("a record cannot be encoded: {error}"))
+    DiskError::Unusable(format!("a value cannot be encoded: {error}"))
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<(Encoding, T), DiskError> {

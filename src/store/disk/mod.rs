@@ -13,8 +13,11 @@
 //! counts. Before it, the new segments are orphans that recovery removes. After it, the log before that position is
 //! free. Compaction moves live runs out of wasteful segments in the same way.
 //!
-//! `format` lists all that is stored, and `docs/storage.md` describes it for operators. `files` is the only way to the
-//! operating system, so the simulator can stand in for it. `tools` has the commands `check` and `backup`.
+//! `data_directory` has the open [`Disk`], and `recovery` opens and closes it. `format` has the file names and
+//! versions, while `wal/frame`, `segment` and `index/schema` define the contents. `docs/storage.md` describes all that
+//! for operators. `segment_scan` reads a segment's live runs. `reserve` is the file that holds space back for a
+//! checkpoint, and `space_reservation` sizes both that file and the log. `files` is the only way to the operating
+//! system, so the simulator can stand in for it. `tools` has the commands `check` and `backup`.
 //!
 //! # Invariants
 //!

@@ -61,7 +61,7 @@ impl Disk {
         self.remove_unlisted_segments(&mut self.maintenance.lock())
     }
 
-    /// Marks the directory as closed. The last checkpoint must have covered everything.
+    /// Closes the index, and creates the `CLOSED` file. The last checkpoint must have covered everything.
     pub fn close(&self) -> Result<(), DiskError> {
         let _no_backup = self.exclude_backup()?;
         self.index.close()?;

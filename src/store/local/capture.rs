@@ -18,7 +18,7 @@ pub struct Capture {
 /// Where a stream stands with checkpoints. It has none of this until it first changes in the cache.
 struct SaveState {
     /// The number of the checkpoint that has the stream on its list and has yet to copy it.
-    listed_for: Option<u64>,
+    dirty_for: Option<u64>,
     /// The copy that a writer has made for the checkpoint under way.
     early_capture: Option<Box<Capture>>,
     /// The stream's tables as the index has them, unless a failed checkpoint has left that in doubt.
@@ -32,22 +32,22 @@ impl BackendData for SaveState {
     }
 }
 
-pub fn is_listed(inner: &mut Inner) -> bool {
-    inner.backend_data::<SaveState>().is_some_and(|save| save.listed_for.is_some())
+pub fn is_dirty(inner: &mut Inner) -> bool {
+    inner.backend_data::<SaveState>().is_some_and(|save| save.dirty_for.is_some())
 }
 
 /// Notes that the checkpoint with this number must save the stream. This must come before the change that is to be
 /// saved. Unless the stream was listed for it already, this returns the memory that being listed keeps from eviction.
-pub fn list_for(checkpoint: u64, stream: &Stream, inner: &mut Inner, moment: Moment) -> Option<usize> {
+pub fn set_dirty_for(checkpoint: u64, stream: &Stream, inner: &mut Inner, moment: Moment) -> Option<usize> {
     let Some(save) = inner.backend_data::<SaveState>() else {
         let indexed_tables = Some(inner.state.tables());
-        inner.set_backend_data(SaveState { listed_for: Some(checkpoint), early_capture: None, indexed_tables });
+        inner.set_backend_data(SaveState { dirty_for: Some(checkpoint), early_capture: None, indexed_tables });
         // The tables count only this once. Otherwise every read of a stream with many producers and a sliding TTL
         // could fill a checkpoint.
         return Some(stream.fixed_bytes() + inner.state.heap_bytes());
     };
-    match save.listed_for.replace(checkpoint) {
-        Some(listed_for) if listed_for == checkpoint => return None,
+    match save.dirty_for.replace(checkpoint) {
+        Some(dirty_for) if dirty_for == checkpoint => return None,
         Some(_) => {
             let capture = Box::new(copy(stream, inner, moment));
             inner.backend_data::<SaveState>()?.early_capture = Some(capture);
@@ -63,7 +63,7 @@ pub fn take(stream: &Stream, moment: Moment) -> Capture {
     if let Some(save) = inner.backend_data::<SaveState>() {
         match save.early_capture.take() {
             Some(capture) => return *capture,
-            None => save.listed_for = None,
+            None => save.dirty_for = None,
         }
     }
     copy(stream, inner, moment)

@@ -34,7 +34,7 @@ impl From<CheckpointError> for Error {
 }
 
 impl Local {
-    /// Saves every changed stream as of one position in the log. The caller holds the maintenance lock.
+    /// Saves every changed stream as of one position in the log. The caller holds `Durable::maintenance`.
     pub(super) async fn checkpoint(&self, durable: &Durable) -> Result<(), CheckpointError> {
         let (streams, log, commit) = {
             let mut journal = durable.journal.lock();
@@ -72,7 +72,7 @@ impl Local {
         match saved {
             Ok(captures) => self.release(streams, captures).await,
             Err(error) => {
-                self.list_again(durable, streams).await;
+                self.restore_dirty(durable, streams).await;
                 return Err(error);
             }
         }
@@ -99,12 +99,12 @@ impl Local {
         }
     }
 
-    async fn list_again(&self, durable: &Durable, streams: Vec<Arc<Stream>>) {
+    async fn restore_dirty(&self, durable: &Durable, streams: Vec<Arc<Stream>>) {
         for streams in streams.chunks(STREAMS_PER_YIELD) {
             let moment = self.context.clock.moment();
             for stream in streams {
                 let mut inner = stream.lock();
-                durable.journal.lock().mark_dirty_again(stream, &mut inner, moment);
+                durable.journal.lock().add_dirty_again(stream, &mut inner, moment);
             }
             yield_now().await;
         }

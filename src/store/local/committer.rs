@@ -19,8 +19,9 @@ const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 impl Local {
-    /// There is no timer. A lone write is synced at once, and whatever arrives meanwhile shares the next sync. That one
-    /// starts before the answers of the last are sent, so that the disk and the processor work at the same time.
+    /// A batch never waits to fill up. A lone write is synced at once, and whatever arrives meanwhile shares the next
+    /// sync. That one starts before the answers of the last are sent, so that the disk and the processor work at the
+    /// same time.
     pub(super) async fn commit_forever(self: Arc<Self>) {
         let Some(durable) = &self.durable else { return };
         loop {

@@ -72,8 +72,9 @@ pub struct Journal {
     dirty: Vec<Arc<Stream>>,
     /// The number of the checkpoint that will save those.
     next_checkpoint: u64,
-    /// The memory that those changes hold, which is called their weight, and the weight of the ones that a checkpoint is saving now.
+    /// The weight of those changes, which is the memory that they hold until they are saved.
     unsaved: usize,
+    /// The weight of the changes that a checkpoint is saving now.
     saving: usize,
     /// The weight at which a checkpoint starts. Writers wait at twice this.
     pub checkpoint_weight: usize,
@@ -131,7 +132,8 @@ impl Journal {
         self.last_commit.clone()
     }
 
-    /// Ends every wait for a commit, and those that begin before their batch has been written.
+    /// Tells the writers of every unwritten batch that its outcome is unknown. A writer that joins such a batch later
+    /// gets the same answer at once.
     pub fn give_up_waiting(&self) {
         let queued = self.sealed.iter().chain([&self.open]).map(|batch| &batch.commit);
         queued.chain([&self.taken]).for_each(|commit| commit.finish(Err(UNCONFIRMED)));
@@ -164,17 +166,17 @@ impl Journal {
     }
 
     /// Puts a stream on the list of the next checkpoint. This must come before the change that is to be saved.
-    pub fn mark_dirty(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) {
-        self.unsaved += self.list(stream, inner, moment).unwrap_or(0);
+    pub fn add_dirty(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) {
+        self.unsaved += self.push_dirty(stream, inner, moment).unwrap_or(0);
     }
 
     /// The same for a stream of a checkpoint that failed, whose weight has been counted already.
-    pub fn mark_dirty_again(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) {
-        self.list(stream, inner, moment);
+    pub fn add_dirty_again(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) {
+        self.push_dirty(stream, inner, moment);
     }
 
-    fn list(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) -> Option<usize> {
-        capture::list_for(self.next_checkpoint, stream, inner, moment).inspect(|_| self.dirty.push(stream.clone()))
+    fn push_dirty(&mut self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) -> Option<usize> {
+        capture::set_dirty_for(self.next_checkpoint, stream, inner, moment).inspect(|_| self.dirty.push(stream.clone()))
     }
 
     /// Hands the changed streams to a checkpoint, which then covers the log up to [`Self::end`].
@@ -203,7 +205,7 @@ impl Journal {
         self.unsaved >= self.checkpoint_weight
     }
 
-    /// Whether even reads should stop adding to the next checkpoint.
+    /// Whether the backlog is so large that unlogged changes, such as the time of a read, should not be added to it.
     pub fn is_far_behind(&self) -> bool {
         self.backlog() >= 3 * self.checkpoint_weight + (1 << 20)
     }

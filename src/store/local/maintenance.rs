@@ -100,7 +100,7 @@ impl Local {
 
 /// What the task remembers in order to choose its next work.
 struct Schedule {
-    /// When there was last nothing to save.
+    /// When a checkpoint last ended, or there was last nothing to save.
     checkpointed: Instant,
     /// When writes last filled a checkpoint.
     last_busy: Option<Instant>,

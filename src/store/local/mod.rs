@@ -29,11 +29,13 @@
 //!
 //! 1. `Local::last_id`, which is held to give a name to a stream, by creating or by loading it.
 //! 2. The locks of streams, a fork before its source. An append takes only that of its own stream.
-//! 3. The journal, which is held only to copy a record in.
+//! 3. The journal, which a writer holds to add its record and to apply the change to the states, so that a checkpoint
+//!    sees both or neither.
 //! 4. The cache's map.
-//! 5. The timers, and the names that are not indexed yet. Nothing is locked while either is held.
+//! 5. The timers, and the names that are not indexed yet. No further lock is taken while either is held.
 //!
-//! None of them is held across an `await`.
+//! None of them is held across an `await`. The async lock `Durable::maintenance` comes before all of them, and is held
+//! throughout a checkpoint or a compaction.
 
 mod capture;
 mod checkpoint;

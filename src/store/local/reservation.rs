@@ -24,7 +24,7 @@ impl Local {
                         let mut journal = durable.journal.lock();
                         match (&journal.space.shortage, &space.shortage) {
                             (None, Some(error)) => tracing::warn!("the log cannot grow: {error}"),
-                            (Some(_), None) => tracing::info!("the log has room again"),
+                            (Some(_), None) => tracing::info!("the log has space again"),
                             _ => {}
                         }
                         journal.space = space;

@@ -16,7 +16,7 @@ use crate::store::chunk::PreparedChunks;
 use crate::store::error::Error;
 use crate::store::proposal::{Created, NewStream, Proposal, ProposedCreate};
 
-/// How long a write waits for space in the log before it is turned away.
+/// How long a write waits for space in the log before it is refused.
 const SPACE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A stream with its lock held.
@@ -218,13 +218,13 @@ impl Local {
     pub(super) fn save_later(&self, stream: &Arc<Stream>, inner: &mut Inner, moment: Moment) -> bool {
         let Some(durable) = &self.durable else { return true };
         // A deleted stream's name may have a new owner, whose entry in the index this one must not replace.
-        if capture::is_listed(inner) || inner.state.view.life != Life::Live {
+        if capture::is_dirty(inner) || inner.state.view.life != Life::Live {
             return true;
         }
         let mut journal = durable.journal.lock();
         let has_space = !journal.is_far_behind();
         if has_space {
-            journal.mark_dirty(stream, inner, moment);
+            journal.add_dirty(stream, inner, moment);
         }
         has_space
     }
@@ -238,7 +238,7 @@ impl Lineage<'_> {
         // Returns what the stream needed of its source before the update, and what it needs now.
         let mut update = |Locked { stream, inner }: &mut Locked, update_state: &dyn Fn(&mut State)| {
             if let Some(journal) = &mut journal {
-                journal.mark_dirty(stream, inner, moment);
+                journal.add_dirty(stream, inner, moment);
             }
             let old_claim = inner.state.claim(&stream.config);
             update_state(&mut inner.state);

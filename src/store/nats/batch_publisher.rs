@@ -30,7 +30,7 @@ const BATCH_BYTES: usize = 128 << 10;
 
 /// The subject has another last message, or one is about to be committed.
 const CONFLICTS: [u32; 2] = [10071, 10164];
-/// The batch is incomplete, or one too many.
+/// JetStream's error codes for a batch that is incomplete, and for too many batches under way.
 const BATCH_FAILURES: [u32; 2] = [10176, 10210];
 /// Batches are off, or must be smaller.
 const BATCH_REFUSALS: [u32; 2] = [10174, 10199];

@@ -78,7 +78,7 @@ impl Catalog {
         format!("{}.{:032x}", self.shard.subjects, hash(name))
     }
 
-    pub async fn announce(&self, name: &Name, due: Option<Timestamp>, deadline: Instant) -> Result<(), Error> {
+    pub async fn add(&self, name: &Name, due: Option<Timestamp>, deadline: Instant) -> Result<(), Error> {
         let entry = record::encode(&Entry { name: name.clone(), exists: true, due })?;
         self.shard.put(&self.subject(name), None, entry, deadline).await.map(drop)
     }
@@ -93,7 +93,7 @@ impl Catalog {
         Ok(None)
     }
 
-    /// Removes an entry, unless the name has been announced again since.
+    /// Removes an entry, unless the name has been added again since.
     pub async fn remove(&self, name: &Name, entry: Seq, deadline: Instant) -> Result<(), Error> {
         let removal = record::encode(&Entry { name: name.clone(), exists: false, due: None })?;
         self.shard
@@ -120,7 +120,7 @@ impl Catalog {
         names.take_while(|name| name.as_str().starts_with(prefix)).take(most).cloned().collect()
     }
 
-    /// Reads on until the copy has every name that was announced before this was called.
+    /// Reads on until the copy has every name that was added before this was called.
     pub async fn catch_up(&self, deadline: Instant) -> Result<(), Error> {
         let (goal, subjects) =
             (self.shard.barrier(deadline).await?.unwrap_or(Seq::MAX), format!("{}.*", self.shard.subjects));

@@ -9,12 +9,12 @@ use tokio::time::{Instant, sleep};
 
 use super::address::Address;
 use super::batch_publisher::{Condition, Delivery};
+use super::cached_head::Found;
 use super::draft::Draft;
 use super::errors::{NO_QUORUM, UNCONFIRMED, UNREADABLE};
 use super::node::Node;
 use super::queue::ROUND_BYTES;
 use super::record::{self, Blob, Data, Head, Record, StoredTables};
-use super::replica::Found;
 use super::reply::Seq;
 use crate::protocol::table::changes;
 use crate::protocol::{StreamId, Tables};

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+use super::cached_head::Found;
 use super::draft::Draft;
 use super::node::Node;
-use super::replica::Found;
 use crate::protocol::{Config, Name, Retention, StreamId};
 use crate::store::error::Error;
 use crate::store::proposal::{Created, NewStream, ProposedCreate};
@@ -57,7 +57,7 @@ impl Node {
         let expires_at = config.expiry.map(|expiry| expiry.deadline(now, now));
         let due = if config.retention == Retention::default() { expires_at } else { Some(now) };
         let create = async {
-            self.catalog.announce(name, due, self.deadline()).await?;
+            self.catalog.add(name, due, self.deadline()).await?;
             let chunks = contents.chunks.clone();
             let decide = move |draft: &mut Draft| {
                 let is_free = draft.basis == basis && !draft.is_changed;

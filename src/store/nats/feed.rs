@@ -12,11 +12,11 @@ use futures_util::StreamExt;
 use tokio::time::{Instant, sleep_until};
 
 use super::address::{Address, class};
+use super::cached_head::{CachedHead, with_cached_head};
 use super::draft::read_recording_millis;
 use super::errors::{NO_QUORUM, UNREADABLE};
 use super::node::Node;
 use super::record;
-use super::replica::{Replica, with_replica};
 use super::reply::Stored;
 use crate::protocol::{Life, Name};
 use crate::store::cache::Stream;
@@ -32,7 +32,7 @@ const LINGER: Duration = Duration::from_secs(10);
 impl Node {
     /// Keeps a stream up to date for as long as it has live readers, and a little longer.
     pub fn follow(&self, stream: &Arc<Stream>) {
-        if with_replica(stream, |replica| std::mem::replace(&mut replica.has_feed, true)) == Some(false) {
+        if with_cached_head(stream, |cached| std::mem::replace(&mut cached.has_feed, true)) == Some(false) {
             let (node, stream) = (self.clone(), stream.clone());
             tokio::spawn(async move {
                 node.feeds.fetch_add(1, Relaxed);
@@ -58,7 +58,7 @@ impl Node {
             let is_followed = {
                 let inner = &mut *stream.lock();
                 if inner.committed.life != Life::Live || (inner.followers == 0 && now > followed_at + LINGER) {
-                    inner.backend_data::<Replica>().into_iter().for_each(|replica| replica.has_feed = false);
+                    inner.backend_data::<CachedHead>().into_iter().for_each(|cached| cached.has_feed = false);
                     return Ok(());
                 }
                 inner.followers > 0

@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
+use super::cached_head::Found;
 use super::draft::Draft;
 use super::node::Node;
 use super::record::{ForkId, Head};
-use super::replica::Found;
 use crate::protocol::{Config, Life, Name, Refusal, State};
 use crate::store::cache::Stream;
 use crate::store::error::Error;
@@ -19,8 +19,8 @@ const MAX_FORKS: usize = 100_000;
 const CHECKED_AT_ONCE: usize = 16;
 
 impl Node {
-    /// Decides a fork on its source, and commits its claim there. Its id is the first from the one asked for that no
-    /// other attempt has claimed with, since the attempt that loses the name drops its claim.
+    /// Decides a fork on its source, and commits its claim there. If another attempt has a claim under the same name
+    /// and id, the id is raised. Two attempts must not share a claim, since the one that loses the name drops it.
     pub(super) async fn claim(
         &self,
         source: &Stream,

@@ -7,9 +7,9 @@ use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
 use super::address::Address;
+use super::cached_head::{CachedHead, Found, with_cached_head};
 use super::node::Node;
 use super::record::{self, Blob, Data, Head, Record, StoredTables};
-use super::replica::{Found, Replica, with_replica};
 use super::reply::{Seq, Stored};
 use crate::protocol::{Config, Life, Name, State};
 use crate::store::cache::Stream;
@@ -23,7 +23,7 @@ impl Node {
     /// What the cache has under a name, which may be out of date by any amount.
     pub(super) fn cached(&self, name: &Name) -> Option<Found> {
         let stream = self.context.cache.get(name)?;
-        Some(Found { head: with_replica(&stream, |replica| replica.head.clone())?, stream: Some(stream) })
+        Some(Found { head: with_cached_head(&stream, |cached| cached.head.clone())?, stream: Some(stream) })
     }
 
     /// Reads the last record of a name into the cache. If it `confirms`, that is no older than this call.
@@ -164,9 +164,9 @@ impl Node {
         let (head, view) = (Arc::new(head), inner.committed);
         (inner.state, inner.committed, inner.saved) =
             (head.record.state.clone(), head.record.state.view, head.record.state.view.tail);
-        match inner.backend_data::<Replica>() {
-            Some(replica) => replica.head = head.clone(),
-            None => inner.set_backend_data(Replica { head: head.clone(), has_feed: false, read_to: None }),
+        match inner.backend_data::<CachedHead>() {
+            Some(cached) => cached.head = head.clone(),
+            None => inner.set_backend_data(CachedHead { head: head.clone(), has_feed: false, read_to: None }),
         }
         stream.reweigh(&mut inner);
         let has_news = inner.committed != view;

@@ -11,10 +11,10 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{MissedTickBehavior, interval};
 
 use super::address::Address;
+use super::cached_head::Found;
 use super::catalog::with_random_delay;
 use super::node::Node;
 use super::record::{self, Data, Head, Record};
-use super::replica::Found;
 use super::schedule::PURGE_PERIOD_MILLIS;
 use crate::protocol::{Name, Retention};
 use crate::store::context::ApplyRetention;
@@ -104,8 +104,8 @@ impl Node {
         self.catalog.remove(name, entry, self.deadline()).await
     }
 
-    /// Purges the records before the first that anybody can read, with their blobs. Those go first, since only the records
-    /// lead to them.
+    /// Purges the records before the first that anybody can read, with their blobs. The blobs go first, since only the
+    /// records lead to them.
     async fn purge_unneeded(&self, address: &Address<'_>, head: &Head) -> Result<(), Error> {
         let ([unneeded, _], subject) = (head.state().unneeded(), address.records());
         let Some(oldest) = address.shard.read(&subject, 0, 1, self.deadline()).await?.pop() else { return Ok(()) };

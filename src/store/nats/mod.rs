@@ -7,8 +7,8 @@
 //! All that a node is asked of one stream waits in that stream's `queue`. A `round` takes the waiting requests, decides
 //! them on a `draft` of the last record that the node knows, and has the result committed (`commit`), on condition that
 //! this record is still the last. If it is not, the round decides again on the later one. A round that changes nothing
-//! has the shard's leader confirm its record instead. Each shard's `batch_publisher` sends the records of many streams
-//! together.
+//! instead proves that its record is current, by reading it again while a quorum stores an empty message, called a
+//! barrier. Each shard's `batch_publisher` sends the records of many streams together.
 //!
 //! A `feed` keeps a stream with live readers up to date. The `catalog` has all names in order, for listings. Creating a
 //! stream, changing a fork (`forks`) and giving space back (`maintenance`) each take several messages, and are done in
@@ -23,16 +23,20 @@
 //!
 //! # Lock order
 //!
-//! `NodeState::installing` comes first, and then either the cache's map or one stream. The locks of the queues, the
-//! catalog's names and the last id are each held alone. None of these is held across an `await`.
+//! `NodeState::installing` comes first, and then either the cache's map or one stream. No further lock is taken under
+//! those of the queues, the catalog's names or the last id. None of these is held across an `await`. Two async locks
+//! are held while JetStream answers, and never together: `Catalog::read_to`, which comes before the catalog's names,
+//! and each `Shard::barrier`.
 
 mod address;
 mod batch_publisher;
+mod cached_head;
 mod catalog;
 mod commit;
 mod connection;
 mod creation;
 mod draft;
+mod enqueue;
 mod errors;
 mod feed;
 mod forks;
@@ -45,13 +49,11 @@ mod provision;
 mod queue;
 mod reading;
 mod record;
-mod replica;
 mod reply;
 mod round;
 mod schedule;
 mod settings;
 mod shard;
-mod submit;
 
 use std::time::Duration;
 

@@ -16,7 +16,7 @@ use crate::store::proposal::Proposal;
 impl Node {
     pub async fn find(&self, name: &Name) -> Result<Option<Arc<Stream>>, Error> {
         match self.read_confirmed(name).await {
-            // All that a read ever writes is an expiry, so the stream has expired.
+            // The only change that a read commits is an expiry. So if it finds storage full, the stream has expired.
             Err(Error::Full(_)) => Ok(None),
             found => Ok(found?.stream),
         }

@@ -13,9 +13,9 @@ use super::shard::Shard;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
-/// The first with expiring messages and batched direct gets.
+/// The first version of NATS with expiring messages and batched direct gets.
 const LEAST_VERSION: (i64, i64) = (2, 11);
-/// Atomic batches are older, but had faults until then.
+/// The first version of NATS whose atomic batches are used, since those of earlier versions have faults.
 const BATCHING_VERSION: (i64, i64) = (2, 15);
 const LEAST_PAYLOAD_BYTES: usize = 1 << 20;
 

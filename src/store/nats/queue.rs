@@ -6,9 +6,9 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use super::cached_head::Found;
 use super::draft::Draft;
 use super::errors::NO_QUORUM;
-use super::replica::Found;
 use crate::protocol::Name;
 use crate::store::error::Error;
 

@@ -5,10 +5,10 @@ use std::ops::Range;
 use tokio::time::Instant;
 
 use super::address::Address;
+use super::cached_head::with_cached_head;
 use super::errors::NO_QUORUM;
 use super::node::Node;
 use super::record::{self, Data, Head, Piece, Record};
-use super::replica::with_replica;
 use super::reply::Seq;
 use crate::protocol::{Name, Position};
 use crate::store::cache::Stream;
@@ -22,7 +22,7 @@ impl Node {
     /// The chunks that hold the start of a range. There are none if that is gone.
     pub async fn read(&self, stream: &Stream, range: Range<Position>) -> Result<Vec<Chunk>, Error> {
         let (address, deadline) = (self.address(&stream.name)?, self.deadline());
-        let Some((head, hint)) = with_replica(stream, |replica| (replica.head.clone(), replica.read_to)) else {
+        let Some((head, hint)) = with_cached_head(stream, |cached| (cached.head.clone(), cached.read_to)) else {
             return Ok(Vec::new());
         };
         let Some((mut seq, first)) = self.seek(&address, &head, range.start, hint, deadline).await? else {
@@ -52,7 +52,7 @@ impl Node {
             }
         }
         joiner.seal(&mut |chunk| chunks.push(chunk));
-        with_replica(stream, |replica| replica.read_to = Some((seq, start)));
+        with_cached_head(stream, |cached| cached.read_to = Some((seq, start)));
         Ok(chunks)
     }
 
@@ -79,7 +79,7 @@ impl Node {
     }
 
     /// The record with the byte at `target`. Every third step halves the range, which bounds the steps, and the
-    /// others interpolate.
+    /// two steps in between interpolate.
     pub(super) async fn seek(
         &self,
         address: &Address<'_>,

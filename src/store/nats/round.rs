@@ -6,12 +6,12 @@ use async_nats::HeaderMap;
 use futures_util::StreamExt;
 use tokio::time::{Instant, sleep};
 
+use super::cached_head::Found;
 use super::commit::{CommitOutcome, Staged};
 use super::draft::Draft;
 use super::node::Node;
 use super::queue::Job;
 use super::record;
-use super::replica::Found;
 use crate::protocol::Name;
 use crate::store::error::Error;
 
@@ -65,7 +65,8 @@ impl Node {
             let sent_at = Instant::now();
             let outcome = self.commit(&address, &found.head, draft, &mut staged, deadline).await;
             let is_late = Instant::now() >= deadline;
-            // Of several requests, others may be accepted the next time. After an error the blob may be in use.
+            // The blob is discarded if no attempt follows, or if the next one may accept different requests and so need
+            // different data. After an error it stays, since its record may have been stored.
             if matches!(outcome, Ok(CommitOutcome::Lost(_))) && (is_late || jobs.len() > 1) {
                 self.discard(&address, std::mem::take(&mut staged));
             }

@@ -68,7 +68,8 @@ impl Shard {
         if Instant::now() < deadline { Ok(()) } else { Err(NO_QUORUM) }
     }
 
-    /// Publishes once.
+    /// Makes one attempt to publish. No answer, or no delivery, counts as a disruption, since the leader may have
+    /// changed.
     pub async fn publish_once(
         &self,
         subject: &str,
@@ -103,8 +104,8 @@ impl Shard {
         }
     }
 
-    /// Completes once a quorum has stored a message that was sent after this was called. Callers share those.
-    /// There is no such message if storage is full, which must not stop reads.
+    /// Completes once a quorum has stored a message that was sent after this was called. Concurrent callers share one
+    /// such message. There is no such message if storage is full, which must not stop reads.
     pub async fn barrier(&self, deadline: Instant) -> Result<Option<Seq>, Error> {
         let asked_at = Instant::now();
         let mut last = timeout_at(deadline, self.barrier.lock()).await.map_err(|_| NO_QUORUM)?;
@@ -130,8 +131,9 @@ impl Shard {
         self.get(json!({ "last_by_subj": subject }), true, deadline).await
     }
 
-    /// A leader that is cut off passes no barrier. One that has just come back answers beside the true one, which has
-    /// answered too by the time that it has committed the barrier.
+    /// With `confirms`, this sends the query, waits for a barrier, and takes the latest answer. A leader that is cut
+    /// off cannot commit the barrier. A deposed one that has come back may answer too, but by then so has the true
+    /// leader.
     async fn get(&self, query: Value, confirms: bool, deadline: Instant) -> Result<Option<Stored>, Error> {
         let (subject, query) = (format!("$JS.API.STREAM.MSG.GET.{}", self.name), Bytes::from(query.to_string()));
         loop {
@@ -193,7 +195,7 @@ impl Shard {
 
     /// Removes the messages before `before` whose subjects match.
     pub async fn purge(&self, filter: &str, before: Seq, deadline: Instant) -> Result<(), Error> {
-        // To JetStream, these two mean all.
+        // Nothing comes before 0 or 1, and JetStream would take either as a request to purge everything.
         if before <= 1 {
             return Ok(());
         }

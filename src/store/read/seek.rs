@@ -74,8 +74,8 @@ impl Reader {
         Ok(None)
     }
 
-    /// The ends of the appends in the first `size` bytes of a range, up to some hundreds, or else of its first one.
-    /// An append that the range cuts short ends with it.
+    /// The ends of the appends in the first `size` bytes of a range, and at most 512. If none ends there, this returns
+    /// the end of the range's first append. An append that the range cuts short ends with it.
     pub async fn append_ends(&mut self, range: Range<Position>, size: u64) -> Result<Vec<AppendEnd>, Error> {
         const MOST: usize = 512;
         let (mut ends, near) = (Vec::new(), range.end.min(range.start.saturating_add(size)));

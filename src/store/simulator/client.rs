@@ -20,9 +20,9 @@ pub struct Server {
 
 impl Server {
     /// Checks that a fault explains an error, and says whether it is a clean refusal for lack of space.
-    fn excuse(&self, error: &Error) -> bool {
+    fn check_explained(&self, error: &Error) -> bool {
         let lacks_space = matches!(error, Error::Full(_) | Error::Overloaded);
-        assert!(self.process.is_stricken() || (lacks_space && self.was_full), "no fault explains: {error}");
+        assert!(self.process.has_faulted() || (lacks_space && self.was_full), "no fault explains: {error}");
         lacks_space
     }
 }
@@ -69,7 +69,7 @@ impl Client {
                 assert_eq!(answer, operation.run(&self.mirror).await.unwrap(), "{}", operation.name);
                 self.acknowledged += 1;
             }
-            Err(error) if server.excuse(&error) => {}
+            Err(error) if server.check_explained(&error) => {}
             Err(_) => {
                 let was_seen = glimpsed.is_ok() && glimpsed != extent(&self.mirror, &operation.name).await;
                 self.in_doubt = Some((operation, was_seen));
@@ -82,7 +82,7 @@ impl Client {
         let found = match self.observations(&server.store).await {
             Ok(found) => found,
             Err(error) => {
-                server.excuse(&error);
+                server.check_explained(&error);
                 return;
             }
         };

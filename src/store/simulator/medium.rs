@@ -140,7 +140,7 @@ impl Medium {
         &self.files[inode].cached
     }
 
-    /// Writes as much as there is room for.
+    /// Writes as much as there is space for.
     pub fn write(&mut self, inode: Inode, offset: usize, bytes: &[u8]) -> io::Result<()> {
         let reached = self.back(inode, offset, offset + bytes.len());
         if reached > offset {

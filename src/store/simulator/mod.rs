@@ -1,7 +1,7 @@
 //! Drives the disk store through crashes, torn writes, failed syncs and a full disk.
 //!
 //! A seed decides everything: the sizes of the log and the cache, what the clients do, how disk jobs
-//! overtake each other, and the call at which each fault strikes. Logs and caches are tiny, so that most
+//! overtake each other, and the call at which each fault occurs. Logs and caches are tiny, so that most
 //! calls belong to checkpoints, compaction and recovery. Every answer and every stream must match the
 //! memory store's, and `check` must find nothing in what a crash leaves behind.
 //!
@@ -83,7 +83,7 @@ impl World {
             let operations = self.rng.u32(1..25);
             join_all(clients.iter_mut().map(|client| client.work(&server, operations))).await;
             sleep(self.rng.choice([Duration::ZERO, Duration::from_millis(300), CALM]).unwrap()).await;
-            if server.process.is_stricken() || self.rng.u8(..6) == 0 {
+            if server.process.has_faulted() || self.rng.u8(..6) == 0 {
                 self.stop(server).await;
                 server = self.start(true);
             }
@@ -132,7 +132,7 @@ impl World {
                 }
                 // With the reserve spent and not a sector to spare, only the operator can help.
                 Err(DiskError::Full { .. }) if self.is_full() => self.medium.lock().free = Medium::PLENTY,
-                Err(error) => assert!(process.is_stricken(), "the store does not open: {error}"),
+                Err(error) => assert!(process.has_faulted(), "the store does not open: {error}"),
             }
             self.tally.interrupted_recoveries += 1;
             self.end(&process);
@@ -143,9 +143,9 @@ impl World {
         if self.rng.u8(..3) == 0
             && let Err(error) = server.store.close().await
         {
-            assert!(server.process.is_stricken() || server.was_full, "the store does not close: {error}");
+            assert!(server.process.has_faulted() || server.was_full, "the store does not close: {error}");
         }
-        self.tally.failed_syncs += u32::from(server.process.is_stricken() && !server.process.has_crashed());
+        self.tally.failed_syncs += u32::from(server.process.has_faulted() && !server.process.has_crashed());
         server.store.tasks.lock().abort_all();
         self.end(&server.process);
     }

@@ -13,10 +13,10 @@ use crate::store::disk::{File, FileSystem, Job, Lock, Pool};
 #[derive(Clone)]
 pub struct Process {
     medium: Arc<Mutex<Medium>>,
-    fate: Arc<Mutex<Fate>>,
+    faults: Arc<Mutex<Faults>>,
 }
 
-struct Fate {
+struct Faults {
     rng: Rng,
     calls_until_crash: Option<u32>,
     syncs_until_failure: Option<u32>,
@@ -25,44 +25,44 @@ struct Fate {
 }
 
 /// Whether a countdown has just run out.
-fn strikes(countdown: &mut Option<u32>) -> bool {
-    let strikes = *countdown == Some(0);
+fn count_down(countdown: &mut Option<u32>) -> bool {
+    let is_due = *countdown == Some(0);
     *countdown = countdown.and_then(|left| left.checked_sub(1));
-    strikes
+    is_due
 }
 
 impl Process {
     pub fn new(medium: &Arc<Mutex<Medium>>, rng: Rng) -> Self {
-        let fate = Fate {
+        let faults = Faults {
             rng,
             calls_until_crash: None,
             syncs_until_failure: None,
             has_crashed: false,
             has_failed_sync: false,
         };
-        Self { medium: medium.clone(), fate: Arc::new(Mutex::new(fate)) }
+        Self { medium: medium.clone(), faults: Arc::new(Mutex::new(faults)) }
     }
 
     pub fn crash_after(&self, calls: u32) {
-        self.fate.lock().calls_until_crash = Some(calls);
+        self.faults.lock().calls_until_crash = Some(calls);
     }
 
     pub fn fail_sync_after(&self, syncs: u32) {
-        self.fate.lock().syncs_until_failure = Some(syncs);
+        self.faults.lock().syncs_until_failure = Some(syncs);
     }
 
     pub fn crash(&self) {
-        self.fate.lock().has_crashed = true;
+        self.faults.lock().has_crashed = true;
     }
 
     pub fn has_crashed(&self) -> bool {
-        self.fate.lock().has_crashed
+        self.faults.lock().has_crashed
     }
 
-    /// Whether the store has an excuse for failing.
-    pub fn is_stricken(&self) -> bool {
-        let fate = self.fate.lock();
-        fate.has_crashed || fate.has_failed_sync
+    /// Whether a crash or a failed sync has been injected, so that the store may fail.
+    pub fn has_faulted(&self) -> bool {
+        let faults = self.faults.lock();
+        faults.has_crashed || faults.has_failed_sync
     }
 
     fn look<T>(&self, call: impl FnOnce(&mut Medium) -> io::Result<T>) -> io::Result<T> {
@@ -71,7 +71,7 @@ impl Process {
 
     /// Only these calls count towards a crash, since one before any other call leaves the same files.
     fn change<T>(&self, call: impl FnOnce(&mut Medium) -> io::Result<T>) -> io::Result<T> {
-        if strikes(&mut self.fate.lock().calls_until_crash) {
+        if count_down(&mut self.faults.lock().calls_until_crash) {
             self.crash();
         }
         self.look(call)
@@ -115,7 +115,7 @@ impl FileSystem for Process {
 
     /// Jobs and their answers overtake each other as threads would, but in an order that the seed decides.
     fn offload(&self, _pool: Pool, job: Job) {
-        let millis = self.fate.lock().rng.choice([0, 0, 1, 2, 3, 30]).unwrap();
+        let millis = self.faults.lock().rng.choice([0, 0, 1, 2, 3, 30]).unwrap();
         tokio::spawn(async move {
             tokio::time::sleep(Duration::from_millis(millis)).await;
             job();
@@ -159,10 +159,10 @@ impl File for OpenFile {
 
     fn sync(&self) -> io::Result<()> {
         self.process.change(|medium| {
-            let mut fate = self.process.fate.lock();
-            assert!(!fate.has_failed_sync, "a sync followed one that had failed");
-            fate.has_failed_sync = strikes(&mut fate.syncs_until_failure);
-            if fate.has_failed_sync {
+            let mut faults = self.process.faults.lock();
+            assert!(!faults.has_failed_sync, "a sync followed one that had failed");
+            faults.has_failed_sync = count_down(&mut faults.syncs_until_failure);
+            if faults.has_failed_sync {
                 medium.fail_sync(self.inode);
                 return Err(io::Error::other("the sync failed"));
             }

@@ -15,7 +15,7 @@ use crate::store::disk::error::DiskError;
 use crate::store::disk::format::{CheckpointInfo, Encoding, StoredStream, damaged_index, decode};
 use crate::store::disk::segment::Run;
 
-/// A consistent view of the index.
+/// The index within a read transaction.
 pub struct Lookup(pub(super) ReadTransaction);
 
 impl Lookup {
@@ -93,7 +93,7 @@ impl Lookup {
         Ok(runs)
     }
 
-    /// Those of a segment's runs that the index still points to.
+    /// Says for each candidate whether the index still points to it.
     pub fn live_runs(&self, candidates: impl Iterator<Item = Run>) -> Result<Vec<bool>, DiskError> {
         let table = self.0.open_table(RUNS)?;
         let is_live = |candidate: Run| {

@@ -18,11 +18,11 @@ use crate::store::disk::wal::{Log, replay};
 
 const COPY_BYTES: u64 = 4 << 20;
 
-/// Reports the steps done and the steps in all to `progress`. Returns the first damage in the copy, if any.
+/// Reports the steps done and the steps in all to `on_step`. Returns the first damage in the copy, if any.
 pub fn backup(
     from: Arc<dyn FileSystem>,
     to: Arc<dyn FileSystem>,
-    progress: &dyn Fn(u64, u64),
+    on_step: &dyn Fn(u64, u64),
 ) -> Result<Option<DiskError>, DiskError> {
     let (from, to) = (Arc::new(Directory::new(from)), Arc::new(Directory::new(to)));
     Format::read_existing(&from)?;
@@ -35,7 +35,7 @@ pub fn backup(
 
     let numbers = SEGMENTS.list(&from)?;
     for (done, &number) in numbers.iter().enumerate() {
-        progress(done as u64, 2 * numbers.len() as u64);
+        on_step(done as u64, 2 * numbers.len() as u64);
         copy_segment(&from, &to, number)?;
     }
 
@@ -59,7 +59,7 @@ pub fn backup(
     index.verify()?;
     let mut damage = None;
     for (done, segment) in segments.iter().enumerate() {
-        progress((numbers.len() + done) as u64, (numbers.len() + segments.len()) as u64);
+        on_step((numbers.len() + done) as u64, (numbers.len() + segments.len()) as u64);
         damage = damage.or(scan_segment(&to, &index, segment)?.cause);
     }
     // A copy of what is left is better than none.

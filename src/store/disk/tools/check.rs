@@ -37,10 +37,10 @@ struct Check<'a> {
     lost: BTreeMap<StreamId, Vec<Range<Position>>>,
 }
 
-/// Reports each problem as it is found, and the bytes done and the bytes in all to `progress`.
+/// Reports each problem as it is found, and the bytes done and the bytes in all to `on_step`.
 pub fn check(
     files: Arc<dyn FileSystem>,
-    progress: &dyn Fn(u64, u64),
+    on_step: &dyn Fn(u64, u64),
     on_problem: &mut dyn FnMut(String),
 ) -> Result<Report, DiskError> {
     let directory = Arc::new(Directory::new(files));
@@ -53,7 +53,7 @@ pub fn check(
     };
     if let Some(Format { layout, .. }) = check.note(Format::read_existing(&directory))? {
         let _lock = directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?;
-        let outcome = check.files(&directory, layout, progress);
+        let outcome = check.files(&directory, layout, on_step);
         check.note(outcome)?;
     }
     Ok(check.report)
@@ -80,7 +80,7 @@ impl Check<'_> {
         &mut self,
         directory: &Arc<Directory>,
         layout: Layout,
-        progress: &dyn Fn(u64, u64),
+        on_step: &dyn Fn(u64, u64),
     ) -> Result<(), DiskError> {
         let index = Index::open(directory, Access::Read, INDEX_CACHE_BYTES)?;
         let (saved, segments) = index.read(|index| Ok((index.last_checkpoint()?.log, index.segments()?)))?;
@@ -88,7 +88,7 @@ impl Check<'_> {
         self.report.segment_bytes = segments.iter().map(|segment| segment.size).sum();
         let mut done = index.file_bytes()?;
         let total = done + self.report.segment_bytes;
-        progress(0, total);
+        on_step(0, total);
         index.verify()?;
 
         let log = Log::open_files(directory, layout, LOG.list(directory)?, false)?;
@@ -107,7 +107,7 @@ impl Check<'_> {
             self.segments.insert(segment.number);
             self.unreadable.extend(scan.lost.iter().map(|run| (run.segment, run.offset)));
             done += segment.size;
-            progress(done, total);
+            on_step(done, total);
         }
         index.read_once(|index| index.each_stream(|name, stream| self.find_losses(index, &name, &stream)))?;
         if !self.lost.is_empty() {

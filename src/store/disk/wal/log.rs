@@ -1,4 +1,4 @@
-//! The log's files: one run of bytes, cut into files of equal size.
+//! The log's files: one sequence of bytes, cut into files of equal size.
 //!
 //! A file is written in full before it is used, so that a commit's sync has no metadata to update and
 //! cannot find the disk full. Files behind the last checkpoint are renamed to serve again.
@@ -187,7 +187,8 @@ impl Log {
         file.sync()
     }
 
-    /// Moves the files before `saved` to the end as far as `keep`, and removes all others outside that range.
+    /// Reuses the files before `saved` by renaming them to the log's end, until that reaches `keep`. Removes the old
+    /// files that are left, and any beyond `keep`.
     pub fn recycle(&self, saved: LogPosition, keep: LogPosition) -> Result<(), DiskError> {
         let size = self.layout.log_file_bytes;
         self.remove_from(keep.div_ceil(size))?;

@@ -1,7 +1,8 @@
 //! The write-ahead log, which all streams share.
 //!
-//! It is one run of bytes, cut into files of equal size (`log`). Each commit adds one `frame`, which holds a record for
-//! each change of its batch, and costs one write and one sync. `replay` reads the frames back after a restart.
+//! It is one sequence of bytes, cut into files of equal size (`log`). Each commit adds one `frame`, which holds a
+//! record for each change of its batch, and costs one write and one sync. `replay` reads the frames back after a
+//! restart.
 //!
 //! # Invariants
 //!

@@ -49,7 +49,7 @@ impl Entry {
     }
 }
 
-pub struct Journal {
+pub struct Log {
     name: Name,
     tail: Offset,
     stored_wake: Wake,
@@ -61,13 +61,13 @@ pub fn stream_of(id: &str) -> Name {
     Name::stored(&format!("{PREFIX}{id}"))
 }
 
-/// The id of the subscription, if the stream is a journal.
+/// The id of the subscription, if the stream is a log.
 pub fn id_of(stream: &Name) -> Option<&str> {
     stream.as_str().strip_prefix(PREFIX)
 }
 
-impl Journal {
-    /// Returns false if another node created the journal first.
+impl Log {
+    /// Returns false if another node created the log first.
     pub async fn create(store: &Arc<Store>, id: &str, origin: &Origin, state: &State) -> Result<bool, Error> {
         let request = CreateRequest {
             content_type: Some(ContentType::json()),
@@ -94,9 +94,8 @@ impl Journal {
         }
         state.unsaved.clear();
         let rewrite_at = view.earliest + LEAST_REWRITE_BYTES + BYTES_PER_LINK * first_links as u64;
-        let journal =
-            Self { name, tail: reader.config().offset(view.tail), stored_wake: state.wake.clone(), rewrite_at };
-        Ok((journal, origin.ok_or(UNREADABLE)?, state))
+        let log = Self { name, tail: reader.config().offset(view.tail), stored_wake: state.wake.clone(), rewrite_at };
+        Ok((log, origin.ok_or(UNREADABLE)?, state))
     }
 
     pub fn id(&self) -> StreamId {

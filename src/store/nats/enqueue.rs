@@ -7,12 +7,12 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
+use super::cached_head::Found;
 use super::draft::Draft;
 use super::errors::{NO_QUORUM, UNCONFIRMED};
 use super::node::Node;
 use super::queue::{Decide, Job};
 use super::record::{ForkId, Head};
-use super::replica::Found;
 use crate::protocol::{Claim, Name};
 use crate::store::error::Error;
 

@@ -7,14 +7,14 @@ use super::reply::Seq;
 use crate::protocol::Position;
 use crate::store::cache::{BackendData, Stream};
 
-pub struct Replica {
+pub struct CachedHead {
     pub head: Arc<Head>,
     pub has_feed: bool,
     /// The record at which the last read from the cluster ended, and its start. The next read tends to go on there.
     pub read_to: Option<(Seq, Position)>,
 }
 
-impl BackendData for Replica {
+impl BackendData for CachedHead {
     fn heap_bytes(&self) -> usize {
         size_of::<Self>() + self.head.heap_bytes()
     }
@@ -28,7 +28,7 @@ pub struct Found {
     pub stream: Option<Arc<Stream>>,
 }
 
-/// Every stream in a node's cache has a replica, so this is `None` only for one that has never been there.
-pub fn with_replica<T>(stream: &Stream, use_replica: impl FnOnce(&mut Replica) -> T) -> Option<T> {
-    stream.lock().backend_data().map(use_replica)
+/// Every stream in a node's cache has one, so this is `None` only for one that has never been there.
+pub fn with_cached_head<T>(stream: &Stream, use_head: impl FnOnce(&mut CachedHead) -> T) -> Option<T> {
+    stream.lock().backend_data().map(use_head)
 }
