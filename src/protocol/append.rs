@@ -92,7 +92,7 @@ impl AppendRequest {
         answer.closed = self.close;
         answer.wrote = !payload.data.is_empty();
         let append = Append {
-            at: state.active_at.advanced_to(moment.now),
+            at: moment.stamp_after(state.active_at),
             payload: payload.clone(),
             close: self.close,
             stream_seq: self.stream_seq.clone(),

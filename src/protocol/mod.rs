@@ -50,5 +50,5 @@ pub use refusal::Refusal;
 pub use retention::{AppendEnd, Retention};
 pub use start::Start;
 pub use state::{State, Tables};
-pub use time::{Moment, Timestamp};
+pub use time::{CLOCK_TOLERANCE_SECONDS, Moment, SlowPeriod, Timestamp};
 pub use view::{Life, View};

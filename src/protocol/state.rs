@@ -56,7 +56,7 @@ impl State {
     }
 
     fn append(&mut self, append: &Append) {
-        self.touch(append.at);
+        self.active_at = append.at;
         if !append.payload.data.is_empty() {
             self.view.tail += append.payload.data.len() as u64;
             self.oldest.get_or_insert(AppendEnd { position: self.view.tail, at: append.at });
@@ -106,8 +106,8 @@ impl State {
         }
     }
 
-    pub fn touch(&mut self, now: Timestamp) {
-        self.active_at = self.active_at.advanced_to(now);
+    pub fn touch(&mut self, moment: Moment) {
+        self.active_at = moment.stamp_after(self.active_at);
     }
 
     /// The change that drops everything before `before`, unless that is gone already.

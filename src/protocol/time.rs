@@ -17,11 +17,6 @@ impl Timestamp {
         self > now.plus_seconds(CLOCK_TOLERANCE_SECONDS) && now >= EARLIEST_PLAUSIBLE_NOW
     }
 
-    /// The later of this time and `now`, unless this one came from a clock that was ahead.
-    pub fn advanced_to(self, now: Self) -> Self {
-        if self.is_far_ahead_of(now) { now } else { self.max(now) }
-    }
-
     pub fn plus_seconds(self, seconds: u64) -> Self {
         Self(self.0.saturating_add(seconds.saturating_mul(1000)))
     }
@@ -31,20 +26,42 @@ impl Timestamp {
     }
 }
 
+/// A period in which the clock was behind, so that what was stamped then looks older than it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SlowPeriod {
+    /// The first and the last stamp that the clock can have given meanwhile.
+    pub stamps: (Timestamp, Timestamp),
+    pub put_right_at: Timestamp,
+}
+
 /// The present, with what a store knows about how far its stored times can be trusted.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Moment {
     pub now: Timestamp,
     /// Reads before this time may not have been recorded, so no sliding TTL counts from earlier.
     pub not_idle_before: Timestamp,
-    /// When the clock was last started or set back. It is `None` where other clocks write to the same streams.
+    /// When the clock was last set back, or else started. It is `None` where other clocks write to the same streams,
+    /// since a time in the future may then be the right one.
     pub clock_set_at: Option<Timestamp>,
+    pub slow_period: Option<SlowPeriod>,
 }
 
 impl Moment {
-    /// The time from which an age is counted. What was stamped by a clock that was ahead happened before the clock was
-    /// put right, so counting from then makes nothing expire early, and nothing wait for the wrong date either.
+    /// The time from which an age is counted. What was stamped by a wrong clock happened before the clock was put right,
+    /// so counting from then makes nothing expire early, and nothing wait for the wrong date either.
     pub fn corrected(self, stamp: Timestamp) -> Timestamp {
-        self.clock_set_at.filter(|_| stamp.is_far_ahead_of(self.now)).unwrap_or(stamp)
+        match (self.clock_set_at, self.slow_period) {
+            (Some(set_at), _) if stamp.is_far_ahead_of(self.now) => set_at,
+            (_, Some(SlowPeriod { stamps: (first, last), put_right_at })) if (first..=last).contains(&stamp) => {
+                put_right_at.max(stamp)
+            }
+            _ => stamp,
+        }
+    }
+
+    /// The stamp for what happens now to a stream that was last stamped `last`. It goes back only if `last` is known to
+    /// have come from a clock that was ahead.
+    pub fn stamp_after(self, last: Timestamp) -> Timestamp {
+        if self.clock_set_at.is_some() && last.is_far_ahead_of(self.now) { self.now } else { last.max(self.now) }
     }
 }

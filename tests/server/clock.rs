@@ -79,3 +79,67 @@ async fn reads_while_the_clock_is_behind_still_keep_a_sliding_ttl_from_running_o
         assert_eq!(server.read("s").await, "kept");
     }
 }
+
+fn run_on_day(day: i64, data: &DataDir) -> (Server, WrongClock) {
+    let clock = WrongClock::days_ahead(day);
+    (Server::spawn(&mut clock.binary(), Some(data)), clock)
+}
+
+#[tokio::test]
+async fn what_was_done_in_a_run_with_the_clock_behind_does_not_expire_early() {
+    for stop in [Server::stop, Server::kill] {
+        let data = DataDir::new();
+        let server = Server::on_disk(&data, &[]);
+        server.put("sliding", TEXT).header("stream-ttl", "3600").body("kept").await.is(201);
+        server.put("retained", TEXT).header("stream-retention-seconds", "3600").await.is(201);
+        server.stop();
+
+        let (server, _clock) = run_on_day(-2, &data);
+        server.read("sliding").await;
+        server.append("retained", TEXT, "written").await;
+        server.stop();
+        let (server, _clock) = run_on_day(-2, &data);
+        server.append("retained", TEXT, " then").await;
+        stop(server);
+
+        for _ in 0..2 {
+            let server = Server::on_disk(&data, &[]);
+            server.put("swept", TEXT).header("stream-retention-seconds", "1").body("x").await;
+            server.append("swept", TEXT, "x").await;
+            is_emptied(&server, "swept").await;
+            assert_eq!([server.read("sliding").await, server.read("retained").await], ["kept", "written then"]);
+            server.stop();
+        }
+    }
+}
+
+#[tokio::test]
+async fn restarts_do_not_postpone_the_end_of_what_was_written_with_the_clock_ahead() {
+    let (data, month) = (DataDir::new(), (30 * 86_400).to_string());
+    let (server, _clock) = run_on_day(AHEAD, &data);
+    server.put("sliding", TEXT).header("stream-ttl", &month).await.is(201);
+    server.put("retained", TEXT).header("stream-retention-seconds", &month).body("ahead").await.is(201);
+    server.stop();
+    for day in [0, 20] {
+        let (server, _clock) = run_on_day(day, &data);
+        server.append("retained", TEXT, format!(" {day}")).await;
+        server.head("sliding").await.is(200);
+        assert_eq!(server.log().contains("the clock is"), day == 0);
+        server.stop();
+    }
+    let (server, _clock) = run_on_day(40, &data);
+    expires(&server, "sliding").await;
+    eventually("a month was left", async || server.read("retained").await == " 20").await;
+}
+
+#[tokio::test]
+#[ignore = "needs NATS"]
+async fn a_node_whose_clock_is_behind_does_not_expire_what_it_touches() {
+    let (nats, clock) = (Nats::start(1, &[]), WrongClock::days_ahead(-1));
+    let flags = ["--nats-url", &nats.urls(), "--nats-replicas", "1"];
+    let (right, behind) = (Server::start(&flags), Server::spawn(clock.binary().args(flags), None));
+    right.put("s", TEXT).header("stream-ttl", "900").await.is(201);
+    behind.read("s").await;
+    behind.append("s", TEXT, "kept").await;
+    assert_eq!(right.read("s").await, "kept");
+}

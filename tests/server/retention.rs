@@ -94,3 +94,22 @@ async fn a_page_that_has_begun_is_finished_although_retention_drops_its_bytes() 
         assert_eq!(moved(&next, (written.len() - page.len()) as i64), tail);
     }
 }
+
+#[tokio::test]
+async fn pages_are_finished_even_when_earlier_readers_have_spent_the_budget_for_pins() {
+    const MIB: usize = 1 << 20;
+    let server = Server::start(&["--max-memory", "64MiB"]);
+    server.put("s", BINARY).header("stream-retention-bytes", (16 * MIB).to_string()).await.is(201);
+    let mut unread = Vec::new();
+    for round in 0..8 {
+        let start = server.head("s").await.next();
+        for _ in 0..17 {
+            server.append("s", BINARY, noise(round, MIB)).await;
+        }
+        starts_at(&server, &moved(&start, MIB as i64)).await;
+        unread.push((round, server.get("s").start().await.unwrap()));
+    }
+    for (round, response) in unread {
+        assert!(response.bytes().await.unwrap().starts_with(&noise(round, MIB)));
+    }
+}

@@ -28,7 +28,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use indexmap::IndexMap;
 use parking_lot::{Mutex, RwLock};
 
-pub use self::pinned::{ChunkPin, PinnedChunks};
+pub use self::pinned::{ChunkPin, PinNeed, PinnedChunks};
 use self::stream::Meter;
 pub use self::stream::{BackendData, Inner, Stream};
 use crate::protocol::{Config, Name, State};

@@ -13,6 +13,17 @@ use parking_lot::Mutex;
 /// The budget is a quarter of the cache, and at least this.
 const MIN_BUDGET_BYTES: usize = 8 << 20;
 
+/// How much a page needs a pin, which decides how much of the budget may be in use when it gets one.
+#[derive(Clone, Copy)]
+pub enum PinNeed {
+    /// Only a trim or a deletion can take the bytes away. This may use half of the budget.
+    Low,
+    /// Retention may drop the bytes at any moment, but the page can be made shorter. This may use the whole budget.
+    High,
+    /// The same, but the page cannot be shorter, since this is its first append. This may use twice the budget.
+    Essential,
+}
+
 pub struct PinnedChunks {
     budget: usize,
     registry: Arc<Mutex<Registry>>,
@@ -36,10 +47,13 @@ impl PinnedChunks {
         Self { budget: (cache_bytes / 4).max(MIN_BUDGET_BYTES), registry: Arc::default() }
     }
 
-    /// Returns `None` if the budget is spent. Half of it is kept for streams with retention, whose pages are the ones
-    /// most likely to lose their bytes.
-    pub fn pin(&self, data: Bytes, has_retention: bool) -> Option<ChunkPin> {
-        let budget = if has_retention { self.budget } else { self.budget / 2 };
+    /// Returns `None` if the budget is spent.
+    pub fn pin(&self, data: Bytes, need: PinNeed) -> Option<ChunkPin> {
+        let budget = match need {
+            PinNeed::Low => self.budget / 2,
+            PinNeed::High => self.budget,
+            PinNeed::Essential => self.budget * 2,
+        };
         let (mut registry, address) = (self.registry.lock(), data.as_ptr().addr());
         match registry.pins.get_mut(&address) {
             Some(pins) => *pins += 1,
@@ -73,11 +87,11 @@ mod tests {
     fn a_chunk_counts_once_and_the_budget_comes_back() {
         let (pinned, chunk) = (PinnedChunks::new(0), || Bytes::from(vec![0; MIN_BUDGET_BYTES / 2]));
         let shared = chunk();
-        let pins: Vec<_> = (0..10).map(|_| pinned.pin(shared.clone(), false).unwrap()).collect();
-        assert!(pinned.pin(chunk(), false).is_none());
-        let _second_half = pinned.pin(chunk(), true).unwrap();
-        assert!(pinned.pin(chunk(), true).is_none());
+        let pins: Vec<_> = (0..10).map(|_| pinned.pin(shared.clone(), PinNeed::Low).unwrap()).collect();
+        assert!(pinned.pin(chunk(), PinNeed::Low).is_none());
+        let _second_half = pinned.pin(chunk(), PinNeed::High).unwrap();
+        assert!(pinned.pin(chunk(), PinNeed::High).is_none());
         drop(pins);
-        assert!(pinned.pin(chunk(), true).is_some());
+        assert!(pinned.pin(chunk(), PinNeed::High).is_some());
     }
 }

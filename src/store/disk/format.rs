@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::error::DiskError;
 use super::files::Directory;
 use crate::protocol::{Config, State, StreamId, Timestamp};
+use crate::store::clock::ClockHistory;
 
 /// The number in the format file. A directory has the lowest that describes it, so that it stays readable by earlier
 /// releases for as long as possible. Each version includes the ones before it.
@@ -67,6 +68,22 @@ pub struct CheckpointInfo {
     /// No stream has a greater id, and the clock had shown no later time than this id stands for.
     pub last_id: StreamId,
     pub not_idle_before: Timestamp,
+    /// Where there is one, it follows the other fields. Releases that do not know it pass over it, and lose no data.
+    #[serde(skip)]
+    pub clock: Option<ClockHistory>,
+}
+
+impl CheckpointInfo {
+    pub fn encode(&self) -> Result<Vec<u8>, DiskError> {
+        self.clock.map_or_else(|| encode(Encoding::Whole, self), |clock| encode(Encoding::Whole, &(self, clock)))
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, DiskError> {
+        match decode::<(Self, ClockHistory)>(bytes) {
+            Ok((_, (info, clock))) => Ok(Self { clock: Some(clock), ..info }),
+            Err(_) => Ok(decode(bytes)?.1),
+        }
+    }
 }
 
 /// A folder of files that are named by number.

@@ -49,7 +49,12 @@ impl Local {
         let moment = self.context.clock.moment();
         // Ids follow the clock, so the last one also tells the next run how far the clock had come.
         let last_id = StreamId::at(moment.now).max(*self.last_id.lock());
-        let info = CheckpointInfo { log, last_id, not_idle_before: moment.not_idle_before };
+        let info = CheckpointInfo {
+            log,
+            last_id,
+            not_idle_before: moment.not_idle_before,
+            clock: self.context.clock.history(),
+        };
 
         let save = move |disk: &Disk| {
             disk.checkpoint(captures.iter().map(|capture| &capture.update).collect(), info)?;

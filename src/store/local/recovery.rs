@@ -28,7 +28,7 @@ impl Local {
         let journal = Journal::starting_at(checkpoint.log, (limits.memory / 8).clamp(1, MAX_CHECKPOINT_WEIGHT));
         let local = Self::new(limits, clock, Some(Durable::new(disk.clone(), journal)));
         *local.last_id.lock() = checkpoint.last_id;
-        local.context.clock.resume(checkpoint.last_id.time(), checkpoint.not_idle_before);
+        local.context.clock.resume(checkpoint.clock, checkpoint.last_id.time(), checkpoint.not_idle_before);
         // Reads are not logged, so after a crash any stream may have been read a moment before it.
         if !disk.was_closed() {
             local.context.clock.restart_sliding_ttls();
@@ -63,7 +63,9 @@ impl Local {
             let missing = || damaged_index(format!("the log changes the stream {name}, which is missing"));
             self.load_blocking(&durable.disk, &name)?.ok_or_else(missing)?
         };
-        let (mut lineage, moment) = (Locked::new(&stream).for_change(change), self.context.clock.moment());
+        let clock = &self.context.clock;
+        change.append().inspect(|append| clock.note_stamp(append.at));
+        let (mut lineage, moment) = (Locked::new(&stream).for_change(change), clock.uncorrected(clock.now()));
         lineage.apply_to_states(change, Some(&mut durable.journal.lock()), moment);
         self.apply_to_cache(lineage, change, PreparedChunks::NONE, moment);
         Ok(())

@@ -198,8 +198,9 @@ impl Local {
         stream.reweigh(&mut inner);
         inner.committed = inner.state.view;
         if inner.committed.life == Life::Absent {
-            self.context.cache.remove(&stream.name);
+            // The cache comes last, since from then on a new stream can take the name without this one's lock.
             self.unindexed.lock().remove(&stream.name);
+            self.context.cache.remove(&stream.name);
         }
         drop(inner);
         self.context.announce(stream);
@@ -208,7 +209,7 @@ impl Local {
     /// Restarts a sliding TTL. It costs no write of its own, since the next checkpoint saves it.
     pub fn touch(&self, stream: &Arc<Stream>) {
         let (mut inner, moment) = (stream.lock(), self.context.clock.moment());
-        inner.state.touch(moment.now);
+        inner.state.touch(moment);
         if !self.save_later(stream, &mut inner, moment) {
             self.context.clock.restart_sliding_ttls();
         }

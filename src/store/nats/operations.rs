@@ -38,20 +38,20 @@ impl Node {
 
     /// Records a read for a sliding TTL, in the background, unless one has been recorded lately.
     pub fn touch(&self, stream: &Stream) {
-        let (Some(interval), now) = (read_recording_millis(&stream.config), self.context.clock.now()) else { return };
-        let is_due =
-            move |state: &State| state.active_at.millis_until(now) > interval || state.active_at.is_far_ahead_of(now);
+        let Some(interval) = read_recording_millis(&stream.config) else { return };
+        let moment = self.context.clock.moment();
+        let is_due = move |state: &State| state.active_at.millis_until(moment.now) > interval;
         {
             let state = &mut stream.lock().state;
             if !is_due(state) || state.view.live().is_err() {
                 return;
             }
-            state.touch(now);
+            state.touch(moment);
         }
         let (node, name, id) = (self.clone(), stream.name.clone(), stream.config.id);
         let decide = move |draft: &mut Draft| {
             if draft.live_as(id).is_ok() && is_due(&draft.state) {
-                draft.state.touch(now);
+                draft.state.touch(moment);
                 draft.is_changed = true;
             }
             Ok(())

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::reader::Reader;
 use crate::protocol::{Position, Retention};
-use crate::store::cache::ChunkPin;
+use crate::store::cache::{ChunkPin, PinNeed};
 use crate::store::chunk::ChunkView;
 use crate::store::error::Error;
 
@@ -38,14 +38,19 @@ impl Reader {
         if !self.has_retention() || range.end - range.start <= held_whole {
             return Ok((range.end, pinned));
         }
-        Box::pin(self.pin(range.clone(), &mut pinned)).await?;
-        Ok((self.page_end(range, pinned.len.max(held_whole)).await?, pinned))
+        Box::pin(self.pin(range.clone(), PinNeed::High, &mut pinned)).await?;
+        let end = self.page_end(range.clone(), pinned.len.max(held_whole)).await?;
+        if end - range.start > held_whole {
+            Box::pin(self.pin(range.start..end, PinNeed::Essential, &mut pinned)).await?;
+        }
+        Ok((end, pinned))
     }
 
     /// Makes sure that a range can be read to its end, while the response can still say that it cannot. `pinned` is
     /// what has been pinned of it already. The rest is pinned as far as the budget allows, or else checked for damage.
     pub async fn into_page(mut self, range: Range<Position>, mut pinned: PinnedBytes) -> Result<PageReader, Error> {
-        self.pin(range.clone(), &mut pinned).await?;
+        let need = if self.has_retention() { PinNeed::High } else { PinNeed::Low };
+        self.pin(range.clone(), need, &mut pinned).await?;
         let unpinned = range.start + pinned.len..range.end;
         if unpinned.is_empty() {
             self.forget_read_ahead();
@@ -60,14 +65,14 @@ impl Reader {
     }
 
     /// Extends `pinned`, which is the start of `range`, until the range or the budget ends.
-    async fn pin(&mut self, range: Range<Position>, pinned: &mut PinnedBytes) -> Result<(), Error> {
+    async fn pin(&mut self, range: Range<Position>, need: PinNeed, pinned: &mut PinnedBytes) -> Result<(), Error> {
         while range.start + pinned.len < range.end {
             let (start, end) = (range.start + pinned.len, range.end);
             let take =
                 |chunk: ChunkView, held_to, _| (chunk.bytes(start, end.min(held_to)), chunk.sealed_data().cloned());
             let (piece, whole_chunk) = self.visit(start..end, take).await?;
             let buffer = whole_chunk.unwrap_or_else(|| piece.clone());
-            let Some(pin) = self.backend.context().pinned.pin(buffer, self.has_retention()) else { break };
+            let Some(pin) = self.backend.context().pinned.pin(buffer, need) else { break };
             pinned.len += piece.len() as u64;
             pinned.pieces.push_back((piece, pin));
         }

@@ -21,7 +21,7 @@ pub struct Lookup(pub(super) ReadTransaction);
 impl Lookup {
     pub fn last_checkpoint(&self) -> Result<CheckpointInfo, DiskError> {
         let table = self.0.open_table(LAST_CHECKPOINT)?;
-        Ok(decode(table.get(())?.ok_or_else(|| damaged_index("it records no checkpoint"))?.value())?.1)
+        CheckpointInfo::decode(table.get(())?.ok_or_else(|| damaged_index("it records no checkpoint"))?.value())
     }
 
     pub fn stream(&self, name: &Name) -> Result<Option<StoredStream>, DiskError> {

@@ -52,7 +52,7 @@ impl<'a> Update<'a> {
     }
 
     pub fn set_last_checkpoint(&mut self, info: CheckpointInfo) -> Result<(), DiskError> {
-        Ok(self.last_checkpoint.insert((), &*encode(Encoding::Whole, &info)?).map(drop)?)
+        Ok(self.last_checkpoint.insert((), &*info.encode()?).map(drop)?)
     }
 
     /// Stores a stream, or removes whichever has the name. If its tables go `in_rows`, only the rows that have changed
