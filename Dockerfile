@@ -12,7 +12,7 @@ COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-certifica
 COPY --from=build /src/target/release/durable-streams /usr/local/bin/durable-streams
 COPY --from=build --chown=65532:65532 /root/layer/data /data
 USER 65532:65532
-ENV DS_HOST=0.0.0.0 DS_PORT=4437 DS_DATA_DIR=/data
+ENV DS_HOST=:: DS_PORT=4437 DS_DATA_DIR=/data
 VOLUME /data
 EXPOSE 4437
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["/usr/local/bin/durable-streams", "health"]

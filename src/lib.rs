@@ -9,7 +9,7 @@
 //! - `access` says who may do what, and `outbound` makes requests and holds the server's keys;
 //! - `documents` keeps mutable resources in streams;
 //! - `store` holds the streams, in memory, on a disk or in a cluster;
-//! - `protocol` has the rules, free of I/O, and `bom` tidies text from files.
+//! - `protocol` has the rules, free of I/O, `certificates` reads PEM files, and `bom` tidies text from files.
 
 #![forbid(unsafe_code)]
 
@@ -17,6 +17,7 @@ mod access;
 mod bench;
 mod bom;
 mod braid;
+mod certificates;
 mod cli;
 mod client;
 mod console;

@@ -35,15 +35,19 @@ pub fn routes(app: Arc<App>, keyring: Arc<Keyring>) -> Router {
     Router::new().route(&format!("{}/{LISTING_PATH}", app.settings.root), any(route)).with_state((app, keyring))
 }
 
-async fn route(State((app, keyring)): State<(Arc<App>, Arc<Keyring>)>, request: Request) -> Result<Response, Problem> {
+async fn route(State((app, keyring)): State<(Arc<App>, Arc<Keyring>)>, request: Request) -> Response {
     let (request, body) = RequestBody::of(request);
     body.discard();
-    let caller = Caller::admit(&app, &request).await?;
+    app.for_credentials_only(&request.method, list(&app, &keyring, &request).await.into_response())
+}
+
+async fn list(app: &App, keyring: &Keyring, request: &Parts) -> Result<Response, Problem> {
+    let caller = Caller::admit(app, request).await?;
     let readable = caller.readable()?;
     if !matches!(request.method, Method::GET | Method::HEAD) {
         return Err(Problem::wrong_method(HeaderValue::from_static("GET, HEAD, OPTIONS")));
     }
-    let query = Query::of(&request, &keyring).await?;
+    let query = Query::of(request, keyring).await?;
     let (streams, unfinished_at) = find(&app.store, &query, &readable).await?;
     let next = match unfinished_at {
         Some(name) if streams.last().is_some_and(|last| last.name == name) => Some(name.as_str().to_owned()),

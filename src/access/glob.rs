@@ -39,7 +39,12 @@ impl Glob {
     pub const UNIVERSAL: Self = Self(None);
 
     pub fn matches(&self, name: &Name) -> bool {
-        self.is_universal() || self.matches_segments(&name.as_str().split('/').map(str::as_bytes).collect::<Vec<_>>())
+        let Some(Starred(runs)) = &self.0 else { return true };
+        let segments = name.as_str().split('/').map(str::as_bytes);
+        // Most names differ in their first segment, and those cost no allocation.
+        let first = runs.first().and_then(|run| run.first()).zip(segments.clone().next());
+        first.is_none_or(|(pattern, segment)| pattern.matches(segment, u8::eq))
+            && self.matches_segments(&segments.collect::<Vec<_>>())
     }
 
     pub fn matches_segments(&self, segments: &[&[u8]]) -> bool {

@@ -1,15 +1,14 @@
 //! The public keys that an identity provider publishes, kept up to date.
 
+use std::io;
 use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use jsonwebtoken::jwk::{Jwk, KeyOperations, PublicKeyUse};
-use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header};
+use futures_util::{StreamExt, TryStreamExt};
+use jsonwebtoken::{DecodingKey, Header};
 use parking_lot::RwLock;
 use reqwest::redirect::Policy;
 use reqwest::{Client, Url};
@@ -19,8 +18,9 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::Denial;
+use super::jwk::PublicKey;
 use crate::bom;
-use crate::outbound::{chunks, describe, read_at_most};
+use crate::outbound::{USER_AGENT, describe, read_at_most};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_BYTES: usize = 1 << 20;
@@ -48,7 +48,7 @@ pub struct KeySource {
     url: Url,
     client: Client,
     refresh_interval: Duration,
-    keys: RwLock<Vec<Jwk>>,
+    keys: RwLock<Vec<PublicKey>>,
     /// How often the keys have changed. It is zero until there are some.
     generation: AtomicU64,
     /// When a token last caused a fetch. Every fetch holds this lock, so that an old answer cannot replace a newer one.
@@ -57,8 +57,7 @@ pub struct KeySource {
 
 impl KeySource {
     pub fn new(KeysUrl(url): KeysUrl, refresh_interval: Duration) -> Result<Self, String> {
-        let client =
-            Client::builder().timeout(FETCH_TIMEOUT).user_agent(concat!("durable-streams/", env!("CARGO_PKG_VERSION")));
+        let client = Client::builder().timeout(FETCH_TIMEOUT).user_agent(USER_AGENT);
         let client = if url.scheme() == "https" {
             client.https_only(true)
         } else {
@@ -113,25 +112,14 @@ impl KeySource {
     }
 
     fn matching(&self, header: &Header) -> Vec<DecodingKey> {
-        let fits = |key: &&Jwk| {
-            let has_id = header.kid.is_none() || key.common.key_id.is_none() || key.common.key_id == header.kid;
-            has_id
-                && key
-                    .common
-                    .key_algorithm
-                    .as_ref()
-                    .is_none_or(|only| only.to_string().parse().ok() == Some(header.alg))
-        };
-        let keys = self.keys.read();
-        let keys = keys.iter().filter(fits).filter_map(|key| DecodingKey::from_jwk(key).ok());
-        keys.filter(|key| key.family() == header.alg.family()).collect()
+        self.keys.read().iter().filter_map(|key| key.for_token(header)).collect()
     }
 
     /// A failure keeps the old keys, so that the provider's outage is not this server's.
     async fn refresh(&self) -> bool {
         match self.fetch().await {
             Ok(fetched) => {
-                let (count, usable) = (fetched.len(), fetched.into_iter().filter_map(usable).collect::<Vec<_>>());
+                let (count, usable) = (fetched.len(), fetched.iter().filter_map(PublicKey::read).collect::<Vec<_>>());
                 let mut keys = self.keys.write();
                 if usable.is_empty() {
                     tracing::error!("none of the {count} keys at --jwks-url is a public key for signatures");
@@ -157,8 +145,9 @@ impl KeySource {
             keys: Vec<Value>,
         }
         let response = self.client.get(self.url.clone()).send().await.and_then(reqwest::Response::error_for_status);
-        let (answer, mut body) = (chunks(response.map_err(describe)?), Vec::new());
-        read_at_most(answer, MAX_BYTES + 1, &mut body).await.map_err(|error| error.to_string())?;
+        let answer = response.map_err(describe)?.bytes_stream().map_err(|error| io::Error::other(describe(error)));
+        let mut body = Vec::new();
+        read_at_most(answer.boxed(), MAX_BYTES + 1, &mut body).await.map_err(|error| error.to_string())?;
         if body.len() > MAX_BYTES {
             return Err("the answer is larger than 1 MiB".into());
         }
@@ -166,19 +155,4 @@ impl KeySource {
             .map_err(|_| "the answer is not a JSON object with a list of keys")?;
         Ok(set.keys)
     }
-}
-
-/// Keys of unknown kinds are skipped, so that the rest stay usable. So are symmetric keys, since anybody can read them.
-fn usable(mut key: Value) -> Option<Jwk> {
-    // Providers written in Java are known for padding, and for a zero before the modulus.
-    for field in ["n", "e", "x", "y"] {
-        if let Some(Value::String(text)) = key.get_mut(field) {
-            let bytes = URL_SAFE_NO_PAD.decode(text.trim_end_matches('=')).ok()?;
-            *text = URL_SAFE_NO_PAD.encode(bytes.strip_prefix(&[0]).filter(|_| field == "n").unwrap_or(&bytes));
-        }
-    }
-    let key: Jwk = serde_json::from_value(key).ok()?;
-    let signs = key.common.public_key_use.as_ref().is_none_or(|purpose| *purpose == PublicKeyUse::Signature)
-        && key.common.key_operations.as_ref().is_none_or(|operations| operations.contains(&KeyOperations::Verify));
-    (signs && DecodingKey::from_jwk(&key).ok()?.family() != AlgorithmFamily::Hmac).then_some(key)
 }

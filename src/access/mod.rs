@@ -1,8 +1,9 @@
 //! Access control: this module turns a bearer token into a [`Grant`], which says what its holder may do.
 //!
 //! A token is either the server's own, which allows everything, or a JSON Web Token. `jwt` verifies the latter, with a
-//! shared secret or with the public keys that `jwks` fetches from an identity provider. A JWT lists `scope`s, and each
-//! scope pairs a permission with a `glob` over stream names. `rate_limit` counts requests by token or by address.
+//! shared secret or with the public keys that `jwks` fetches from an identity provider and `jwk` reads. A JWT's
+//! `claims` list `scope`s, and each scope pairs a permission with a `glob` over stream names. `rate_limit` counts
+//! requests by token or by address.
 //!
 //! # Invariants
 //!
@@ -16,7 +17,9 @@
 //!
 //! In `jwks`, the async lock that allows one fetch at a time is taken before the lock on the keys.
 
+mod claims;
 mod glob;
+mod jwk;
 mod jwks;
 mod jwt;
 mod rate_limit;
@@ -27,9 +30,10 @@ use std::sync::Arc;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::digest::{SHA256, digest};
 
+pub use self::claims::ClaimRules;
 pub use self::glob::Glob;
 pub use self::jwks::{KeySource, KeysUrl};
-pub use self::jwt::{Pins, Verifier, mint};
+pub use self::jwt::{Verifier, mint};
 pub use self::rate_limit::{Rate, RateLimit, Requester};
 pub use self::scope::{Permission, Scope};
 use crate::protocol::{Name, Timestamp};
@@ -51,12 +55,18 @@ pub struct Grant {
     scopes: Vec<Scope>,
     /// Why one of the token's scopes counts for nothing.
     pub flaw: Option<&'static str>,
+    /// Whether the token could have come from guessing one of the operator's secrets.
+    pub rests_on_secret: bool,
 }
 
 impl Grant {
     /// Whether a scope for `permission` has a glob that is `wide_enough`.
     pub fn allows(&self, permission: Permission, wide_enough: impl Fn(&Glob) -> bool) -> bool {
         self.globs(permission).any(wide_enough)
+    }
+
+    pub fn has_scopes(&self) -> bool {
+        !self.scopes.is_empty()
     }
 
     pub fn globs(&self, permission: Permission) -> impl Iterator<Item = &Glob> {
@@ -90,6 +100,7 @@ impl Credentials {
                 expires_at: None,
                 scopes: Scope::all(),
                 flaw: None,
+                rests_on_secret: true,
             })
         });
         (full_access.is_some() || jwts.is_some()).then_some(Self { full_access, jwts, public })

@@ -81,7 +81,7 @@ impl AccessFlags {
     }
 
     fn verifier(&self) -> Result<Option<Verifier>, Box<dyn Error>> {
-        let (secret, pins) = (self.jwt.secret()?, self.jwt.pins());
+        let (secret, rules) = (self.jwt.secret()?, self.jwt.rules());
         secrets::warn_if_short("--jwt-secret", secret.as_deref());
         let source = |url: &str| KeySource::new(url.parse::<KeysUrl>()?, self.jwks_refresh);
         let published = self
@@ -90,12 +90,12 @@ impl AccessFlags {
             .map(source)
             .transpose()
             .map_err(|cause| format!("cannot use the --jwks-url: {cause}"))?;
-        if published.is_some() && pins.audience.is_none() {
+        if published.is_some() && rules.audience.is_none() {
             tracing::warn!("without --jwt-audience, tokens that the provider issues for other services count here too");
         }
-        let is_pinned = pins.issuer.is_some() || pins.audience.is_some();
-        match Verifier::new(secret.as_deref(), published, pins)? {
-            None if is_pinned => Err("--jwt-issuer and --jwt-audience need --jwt-secret or --jwks-url".into()),
+        let is_restricted = rules.issuer.is_some() || rules.audience.is_some();
+        match Verifier::new(secret.as_deref(), published, rules)? {
+            None if is_restricted => Err("--jwt-issuer and --jwt-audience need --jwt-secret or --jwks-url".into()),
             verifier => Ok(verifier),
         }
     }

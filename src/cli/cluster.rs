@@ -9,6 +9,7 @@ use percent_encoding::percent_decode_str;
 
 use super::{secrets, values};
 use crate::bom;
+use crate::certificates::{self, PemFile};
 use crate::store::nats::{Credentials, Settings, Tls};
 
 #[derive(Args)]
@@ -85,6 +86,16 @@ impl ClusterFlags {
             (None, Some(_), None) if self.nats_user.is_some() => return Err("--nats-user needs --nats-password".into()),
             (None, user, password) => user.or(password).map(Credentials::Token),
         };
+        // The NATS client reads these files itself, but its errors do not say what is wrong with them.
+        if let Some(path) = &self.nats_tls_ca {
+            PemFile::read(path)
+                .and_then(|file| file.certificates())
+                .map_err(|cause| format!("--nats-tls-ca: {cause}"))?;
+        }
+        if let Some((chain, key)) = self.nats_tls_cert.as_ref().zip(self.nats_tls_key.as_ref()) {
+            let identity = PemFile::read(chain).and_then(|chain| certificates::identity(&chain, &PemFile::read(key)?));
+            identity.map_err(|cause| format!("--nats-tls-cert and --nats-tls-key: {cause}"))?;
+        }
         Ok(Some(Settings {
             servers,
             credentials,

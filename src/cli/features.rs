@@ -5,10 +5,10 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::BoolishValueParser;
 
-use super::values;
+use super::{proxy_headers, values};
 use crate::http::{self, PROXY_PATH};
-use crate::proxy::{self, Allowed};
-use crate::subscriptions;
+use crate::proxy::{self, Allowed, StrippedHeader};
+use crate::{server, subscriptions};
 
 #[derive(Args)]
 #[command(next_help_heading = "Proxy")]
@@ -16,6 +16,12 @@ pub struct ProxyFlags {
     /// Turn the proxy on, for the upstreams that match, such as https://api.example.com/v1/**; repeatable
     #[arg(long, env = "DS_PROXY_ALLOW", value_name = "PATTERN", value_delimiter = ',', value_parser = values::trimmed::<Allowed>)]
     proxy_allow: Vec<Allowed>,
+    /// Attach a header for the upstreams that match: 'PATTERN NAME: VALUE', with {env:NAME} or {file:PATH} for a secret; repeatable
+    #[arg(long, env = "DS_PROXY_HEADER", value_name = "RULE", hide_env_values = true)]
+    proxy_header: Vec<String>,
+    /// Keep a client's header from upstreams, such as cookie or cf-*; repeatable
+    #[arg(long, env = "DS_PROXY_STRIP_HEADER", value_name = "NAME", value_delimiter = ',', value_parser = values::trimmed::<StrippedHeader>)]
+    proxy_strip_header: Vec<StrippedHeader>,
     /// How long a signed URL is valid
     #[arg(long, env = "DS_PROXY_URL_EXPIRY", value_name = "TIME", default_value = "24h", value_parser = values::duration)]
     proxy_url_expiry: Duration,
@@ -28,9 +34,9 @@ pub struct ProxyFlags {
     /// The longest pause within an upstream's body
     #[arg(long, env = "DS_PROXY_IDLE_TIMEOUT", value_name = "TIME", default_value = "10m", value_parser = values::duration)]
     proxy_idle_timeout: Duration,
-    /// The most upstream requests at once
-    #[arg(long, env = "DS_PROXY_MAX_UPSTREAMS", value_name = "COUNT", default_value = "2048", value_parser = values::count)]
-    proxy_max_upstreams: usize,
+    /// The most upstream requests at once [default: a third of the limit on open files, from 2048 to 8192]
+    #[arg(long, env = "DS_PROXY_MAX_UPSTREAMS", value_name = "COUNT", value_parser = values::count)]
+    proxy_max_upstreams: Option<usize>,
     /// The most that is kept of one response
     #[arg(long, env = "DS_PROXY_MAX_RESPONSE", value_name = "SIZE", default_value = "256MiB", value_parser = values::size)]
     proxy_max_response: usize,
@@ -39,6 +45,9 @@ pub struct ProxyFlags {
 impl ProxyFlags {
     pub fn resolve(self, http: &http::Settings) -> Result<Option<proxy::Settings>, String> {
         if self.proxy_allow.is_empty() {
+            if !self.proxy_header.is_empty() {
+                return Err("--proxy-header needs --proxy-allow, which turns the proxy on".into());
+            }
             return Ok(None);
         }
         if http.credentials.is_none() {
@@ -51,11 +60,15 @@ impl ProxyFlags {
         }
         Ok(Some(proxy::Settings {
             allowed: self.proxy_allow,
+            attached: proxy_headers::resolve(&self.proxy_header)?,
+            stripped: self.proxy_strip_header,
             url_lifetime: self.proxy_url_expiry,
             stream_ttl: self.proxy_stream_ttl,
             header_timeout: self.proxy_header_timeout,
             idle_timeout: self.proxy_idle_timeout,
-            max_upstreams: self.proxy_max_upstreams,
+            max_upstreams: self
+                .proxy_max_upstreams
+                .unwrap_or_else(|| (server::raise_descriptor_limit() / 3).clamp(2048, 8192)),
             max_response: self.proxy_max_response as u64,
         }))
     }

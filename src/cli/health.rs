@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::Args;
 use reqwest::{Client, StatusCode};
 
-use super::Outcome;
+use super::{Outcome, values};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -15,15 +15,15 @@ pub struct Health {
     #[arg(long, env = "DS_HOST", default_value = "127.0.0.1")]
     host: String,
     /// The port that the server listens on
-    #[arg(long, env = "DS_PORT", default_value_t = 4437)]
+    #[arg(long, env = "DS_PORT", default_value_t = 4437, value_parser = values::port)]
     port: u16,
 }
 
 impl Health {
     pub fn run(self) -> Outcome {
         let address = match self.host.trim_matches(['[', ']']) {
-            "0.0.0.0" => format!("127.0.0.1:{}", self.port),
-            "::" => format!("[::1]:{}", self.port),
+            // Both take IPv4, and a container may have no IPv6.
+            "0.0.0.0" | "::" => format!("127.0.0.1:{}", self.port),
             ipv6 if ipv6.contains(':') => format!("[{ipv6}]:{}", self.port),
             host => format!("{host}:{}", self.port),
         };

@@ -2,7 +2,9 @@
 //!
 //! Without a command, `serve` turns the flags into the server's configuration. Groups of flags have files of their own:
 //! `access`, `cluster`, `features` and `logging`. `values` parses sizes and durations, and `secrets` reads secrets from
-//! flags or files. Every flag of the server can also be given as a variable that starts with `DS_`.
+//! flags or files. `proxy_headers` parses the headers that the proxy attaches, `memory_limit` lowers some defaults in a
+//! container, and `log_queue` keeps logging from blocking. Every flag of the server can also be given as a variable
+//! that starts with `DS_`, and `variables` tidies those.
 //!
 //! The commands in `streams` are clients of a running server. `maintenance` works on a data directory, `token` mints a
 //! JWT, and `health` probes a server for a container's health check.
@@ -13,22 +15,27 @@ mod access;
 mod cluster;
 mod features;
 mod health;
+mod log_queue;
 mod logging;
 mod maintenance;
+mod memory_limit;
+mod proxy_headers;
 mod secrets;
 mod serve;
 mod streams;
 mod token;
 mod values;
+mod variables;
 
 use std::error::Error;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use clap_complete::Shell;
 
+use self::variables::Findings;
 use crate::client::Cause;
 
 const EXAMPLES: &str = "\
@@ -73,13 +80,15 @@ type Outcome = Result<(), Box<dyn Error>>;
 
 /// Exits with 2 for a mistake in the arguments, and with 1 for any failure that has no code of its own.
 pub fn run() -> ExitCode {
-    let arguments = match Arguments::try_parse() {
+    let (mut words, mut findings) = (std::env::args_os().collect(), Findings::default());
+    let parser = variables::tidy(Arguments::command(), &mut words, &mut findings);
+    let arguments = match parser.try_get_matches_from(words).and_then(|found| Arguments::from_arg_matches(&found)) {
         Ok(arguments) => arguments,
         Err(error) if matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) => error.exit(),
         Err(error) => return fail(&in_one_line(&error), 2),
     };
     let outcome = match arguments.command {
-        None => arguments.serve.run(),
+        None => return arguments.serve.run(findings),
         Some(Command::Streams(command)) => match command.run() {
             Err(failure) if failure.cause != Cause::OutputClosed => {
                 return fail(&format!("error: {failure}"), failure.cause as u8);
@@ -106,10 +115,8 @@ fn print_completions(shell: Shell) -> Outcome {
 fn in_one_line(error: &clap::Error) -> String {
     let is_stray =
         matches!(error.kind(), ErrorKind::UnknownArgument | ErrorKind::InvalidSubcommand | ErrorKind::ArgumentConflict);
-    if is_stray
-        && std::env::args_os()
-            .any(|argument| ["--auth-token", "--jwt-secret", "--nats-password"].iter().any(|flag| argument == *flag))
-    {
+    let secret_flags = ["--auth-token", "--jwt-secret", "--nats-password", "--proxy-header"];
+    if is_stray && std::env::args_os().any(|argument| secret_flags.iter().any(|flag| argument == *flag)) {
         return "error: an argument is unknown or conflicts with another, and is not shown since it may be part of a secret; \
             give the secret as --FLAG='SECRET' or in a file, and see --help".into();
     }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 
-use crate::access::Pins;
+use crate::access::ClaimRules;
 use crate::bom;
 
 const MAX_FILE_BYTES: u64 = 16 << 10;
@@ -28,6 +28,15 @@ pub struct JwtFlags {
     /// The aud claim that JWTs must have
     #[arg(long, env = "DS_JWT_AUDIENCE", value_name = "AUDIENCE", value_parser = NonEmptyStringValueParser::new())]
     jwt_audience: Option<String>,
+    /// The claim that holds that audience [default: aud, or without it client_id or azp]
+    #[arg(long, env = "DS_JWT_AUDIENCE_CLAIM", value_name = "NAME", requires = "jwt_audience", value_parser = NonEmptyStringValueParser::new())]
+    jwt_audience_claim: Option<String>,
+    /// The claim that holds the scopes, such as scp or realm_access.roles; repeatable
+    #[arg(long, env = "DS_JWT_SCOPE_CLAIM", value_name = "NAME", default_value = "scope", value_delimiter = ',', value_parser = NonEmptyStringValueParser::new())]
+    jwt_scope_claim: Vec<String>,
+    /// Count only the scopes that start with this, such as streams/
+    #[arg(long, env = "DS_JWT_SCOPE_PREFIX", value_name = "PREFIX")]
+    jwt_scope_prefix: Option<String>,
 }
 
 impl JwtFlags {
@@ -35,12 +44,18 @@ impl JwtFlags {
         resolve("--jwt-secret", self.jwt_secret.as_deref(), self.jwt_secret_file.as_deref())
     }
 
-    pub fn pins(&self) -> Pins {
-        Pins { issuer: self.jwt_issuer.clone(), audience: self.jwt_audience.clone() }
+    pub fn rules(&self) -> ClaimRules {
+        ClaimRules {
+            issuer: self.jwt_issuer.clone(),
+            audience: self.jwt_audience.clone(),
+            audience_claim: self.jwt_audience_claim.clone(),
+            scope_claims: self.jwt_scope_claim.iter().map(|name| name.trim().into()).collect(),
+            scope_prefix: self.jwt_scope_prefix.clone().unwrap_or_default(),
+        }
     }
 }
 
-/// White space around a secret is no part of it: editors, `echo` and `.env` files all leave some.
+/// The secret that is given by `flag` or by its `-file` form, if either is.
 pub fn resolve(flag: &str, given: Option<&str>, file: Option<&Path>) -> Result<Option<String>, String> {
     let (text, source) = match (given, file) {
         (Some(text), _) => (text.to_owned(), flag.to_owned()),
@@ -49,11 +64,29 @@ pub fn resolve(flag: &str, given: Option<&str>, file: Option<&Path>) -> Result<O
         }
         (None, None) => return Ok(None),
     };
-    match bom::trim(&text) {
-        "" => Err(format!("{source} is empty; `openssl rand -hex 32` makes a good secret")),
-        secret if secret.contains(char::is_control) => Err(format!("{source} must be one line of UTF-8 text")),
-        secret => Ok(Some(secret.into())),
+    if bom::trim(&text).is_empty() {
+        return Err(format!("{source} is empty; `openssl rand -hex 32` makes a good secret"));
     }
+    tidy(&source, &text).map(Some)
+}
+
+/// White space around a secret is no part of it: editors, `echo` and `.env` files all leave some.
+pub fn tidy(source: &str, text: &str) -> Result<String, String> {
+    match bom::trim(text) {
+        "" => Err(format!("{source} is empty")),
+        secret if secret.contains(char::is_control) => Err(format!("{source} must be one line of UTF-8 text")),
+        secret if is_unexpanded(secret) => {
+            Err(format!("{source} is a reference to a variable that was never expanded"))
+        }
+        secret => Ok(secret.into()),
+    }
+}
+
+/// Kubernetes and `docker --env-file` leave `$(NAME)` and `${NAME}` as they are, and anybody could guess such a secret.
+fn is_unexpanded(secret: &str) -> bool {
+    let name =
+        [("$(", ')'), ("${", '}')].iter().find_map(|&(open, close)| secret.strip_prefix(open)?.strip_suffix(close));
+    name.is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_'))
 }
 
 pub fn warn_if_short(flag: &str, secret: Option<&str>) {

@@ -2,18 +2,21 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
 use ipnet::IpNet;
+use prometheus_client::metrics::counter::Counter;
 
 use super::access::{Access, AccessFlags};
 use super::cluster::ClusterFlags;
 use super::features::{ProxyFlags, SubscriptionFlags};
 use super::logging::Logging;
-use super::{Outcome, values};
-use crate::access::{Rate, RateLimit};
+use super::variables::Findings;
+use super::{Outcome, fail, memory_limit, values};
+use crate::access::{Glob, Rate, RateLimit};
 use crate::http::{Forwarding, Settings};
 use crate::protocol::TtlMode;
 use crate::server::{self, CertificateFiles, Config, Timeouts};
@@ -24,12 +27,15 @@ pub struct Flags {
     /// The address to listen on
     #[arg(long, env = "DS_HOST", default_value = "127.0.0.1")]
     host: String,
-    /// The port to listen on; 0 picks a free one
-    #[arg(long, env = "DS_PORT", default_value_t = 4437)]
+    /// The port to listen on; 0 picks a free one, and $PORT takes it from that variable
+    #[arg(long, env = "DS_PORT", default_value_t = 4437, value_parser = values::port)]
     port: u16,
     /// The path under which streams live
     #[arg(long, env = "DS_STREAM_ROOT", value_name = "PATH", default_value = "/v1/stream", value_parser = values::root)]
     stream_root: String,
+    /// On SIGTERM or SIGINT, refuse new work and let proxied responses finish for up to this long
+    #[arg(long, env = "DS_DRAIN_TIMEOUT", value_name = "TIME", default_value = "0s", value_parser = values::duration_or_zero)]
+    drain_timeout: Duration,
 
     #[command(flatten)]
     storage: Storage,
@@ -57,12 +63,12 @@ struct Storage {
     /// Keep streams in this directory; without it they are held in memory
     #[arg(long, env = "DS_DATA_DIR", value_name = "DIR")]
     data_dir: Option<OsString>,
-    /// With --data-dir or --nats-url, the memory for recent data and the index
-    #[arg(long, env = "DS_CACHE_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = values::size)]
-    cache_size: usize,
-    /// Without either, the most that streams may hold
-    #[arg(long, env = "DS_MAX_MEMORY", value_name = "SIZE", default_value = "1GiB", value_parser = values::size)]
-    max_memory: usize,
+    /// With --data-dir or --nats-url, the memory for recent data and the index [default: 256MiB, or a quarter of the container's memory if that is less]
+    #[arg(long, env = "DS_CACHE_SIZE", value_name = "SIZE", value_parser = values::size)]
+    cache_size: Option<usize>,
+    /// Without either, the most that streams may hold [default: 1GiB, or three quarters of the container's memory if that is less]
+    #[arg(long, env = "DS_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]
+    max_memory: Option<usize>,
 }
 
 #[derive(Args)]
@@ -77,6 +83,9 @@ struct Protocol {
     /// What Stream-TTL counts from, for new streams
     #[arg(long, env = "DS_TTL_MODE", value_name = "MODE", default_value = "sliding", ignore_case = true)]
     ttl_mode: TtlFlag,
+    /// The streams of a Yjs server, in which an offset one past the end of an append means that end; repeatable
+    #[arg(long, env = "DS_YJS_STREAMS", value_name = "GLOB", default_value = "yjs/**/.updates", value_delimiter = ',', value_parser = values::trimmed::<Glob>)]
+    yjs_streams: Vec<Glob>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -119,7 +128,7 @@ struct Bounds {
     /// The largest state of a Braid document
     #[arg(long, env = "DS_MAX_DOCUMENT", value_name = "SIZE", default_value = "8MiB", value_parser = values::document_size)]
     max_document: usize,
-    /// The most that all request bodies may hold in memory [default: 8 times --max-append, or 512MiB if that is more]
+    /// The most that all request bodies may hold in memory [default: 8 times --max-append, or 512MiB if that is more; at most half of the container's memory]
     #[arg(long, env = "DS_MAX_IN_FLIGHT", value_name = "SIZE", value_parser = values::size)]
     max_in_flight: Option<usize>,
     /// The most that a request's URL and headers may hold
@@ -152,11 +161,26 @@ struct Bounds {
 }
 
 impl Flags {
-    pub fn run(self) -> Outcome {
+    /// Even the line for a failure goes through the log's queue, so that a full pipe cannot keep the process alive.
+    pub fn run(self, findings: Findings) -> ExitCode {
+        let log = match self.logging.start() {
+            Ok(log) => log,
+            Err(error) => return fail(&format!("error: cannot start the log's thread: {error}"), 1),
+        };
+        let outcome = self.serve(findings, log.dropped.clone());
+        if let Err(error) = &outcome {
+            log.push(format!("error: {error}\n").as_bytes());
+        }
+        log.flush();
+        if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    }
+
+    fn serve(self, findings: Findings, dropped_log_lines: Counter) -> Outcome {
         let Self {
             host,
             port,
             stream_root,
+            drain_timeout,
             storage,
             cluster,
             protocol,
@@ -165,11 +189,26 @@ impl Flags {
             bounds,
             proxy,
             subscriptions,
-            logging,
+            logging: _,
         } = self;
-        logging.start();
+        findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let Access { credentials, origins, may_be_exposed } = access.resolve()?;
-        let max_in_flight = bounds.max_in_flight.unwrap_or(bounds.max_append.saturating_mul(8).max(512 << 20));
+        if let Some(name) = findings.empty_credential.filter(|_| !may_be_exposed) {
+            // Loopback is no protection if a reverse proxy passes the network's requests on to it.
+            if transport.public_url.is_some() || !transport.trusted_proxy.is_empty() {
+                return Err(format!(
+                    "{name} is empty, and the server is behind a proxy; give it a value, or add --allow-anonymous"
+                )
+                .into());
+            }
+            tracing::warn!("{name} is empty, so the server has no credentials, and may listen on loopback only");
+        }
+        let container_memory = memory_limit::bytes().unwrap_or(usize::MAX);
+        let cache_size = storage.cache_size.unwrap_or((container_memory / 4).min(256 << 20));
+        let max_memory = storage.max_memory.unwrap_or((container_memory / 4 * 3).min(1 << 30));
+        let usual_in_flight = bounds.max_append.saturating_mul(8).max(512 << 20);
+        let max_in_flight =
+            bounds.max_in_flight.unwrap_or((container_memory / 2).clamp(bounds.max_append, usual_in_flight));
         if max_in_flight < bounds.max_append {
             return Err(
                 "--max-in-flight is below --max-append, so the largest appends could never succeed; lower that too"
@@ -187,6 +226,7 @@ impl Flags {
                 TtlFlag::Sliding => TtlMode::Sliding,
                 TtlFlag::Fixed => TtlMode::Fixed,
             },
+            yjs_streams: protocol.yjs_streams,
             compresses: transport.compress,
             forwarding: Forwarding { public_url: transport.public_url, trusted_proxies: transport.trusted_proxy },
             credentials,
@@ -196,14 +236,15 @@ impl Flags {
             max_large_reads: bounds.max_large_reads,
             is_local_only: !may_be_exposed,
             max_header_bytes: bounds.max_header_size,
+            dropped_log_lines,
         };
         let (kept_in, memory) = match (storage.data_dir, cluster.resolve()?) {
-            (None, None) => (server::Storage::Memory, storage.max_memory),
+            (None, None) => (server::Storage::Memory, max_memory),
             (Some(path), None) if path.is_empty() => return Err("--data-dir is empty; name a directory".into()),
-            (Some(path), None) => (server::Storage::Disk(path.into()), storage.cache_size),
-            // The container image sets the variable, and nothing can unset that.
+            (Some(path), None) => (server::Storage::Disk(path.into()), cache_size),
+            // The container image sets the variable, and an empty flag overrides that.
             (path, Some(cluster)) if path.as_ref().is_none_or(|path| path.is_empty()) => {
-                (server::Storage::Cluster(Box::new(cluster)), storage.cache_size)
+                (server::Storage::Cluster(Box::new(cluster)), cache_size)
             }
             (_, Some(_)) => {
                 return Err("a node with --nats-url keeps nothing on its own disk; leave out --data-dir, or make DS_DATA_DIR empty".into());
@@ -213,6 +254,7 @@ impl Flags {
             host,
             port,
             may_be_exposed,
+            drain_timeout,
             tls: transport.tls_cert.zip(transport.tls_key).map(|(chain, key)| CertificateFiles { chain, key }),
             max_connections: bounds.max_connections,
             max_document: bounds.max_document,

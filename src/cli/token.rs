@@ -42,7 +42,7 @@ impl Token {
     pub fn run(self) -> Outcome {
         let secret = self.jwt.secret()?.ok_or("give the server's secret with --jwt-secret or --jwt-secret-file")?;
         let seconds = self.expires_in.as_secs_f64().ceil() as u64;
-        let token = access::mint(&secret, &self.scope.join(" "), &self.jwt.pins(), self.subject.as_deref(), seconds)?;
+        let token = access::mint(&secret, &self.scope.join(" "), &self.jwt.rules(), self.subject.as_deref(), seconds)?;
         Ok(writeln!(io::stdout(), "{token}")?)
     }
 }

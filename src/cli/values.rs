@@ -53,6 +53,20 @@ pub fn count(text: &str) -> Result<usize, &'static str> {
         .ok_or("write a number from 1 to 100000000")
 }
 
+/// A number, or `$NAME` for the number in that variable. Platforms set `PORT`, and the image has no shell to expand it.
+pub fn port(text: &str) -> Result<u16, String> {
+    let Some(name) = text.strip_prefix('$').map(|name| name.trim_matches(['{', '}', '(', ')'])) else {
+        return trimmed(text).map_err(|_| "write a number from 0 to 65535".into());
+    };
+    let port = std::env::var(name).ok().and_then(|number| trimmed(&number).ok());
+    port.ok_or_else(|| format!("the variable {name} does not hold a number from 0 to 65535"))
+}
+
+/// Like [`duration`], but zero is allowed, with or without a unit.
+pub fn duration_or_zero(text: &str) -> Result<Duration, String> {
+    if humantime::parse_duration(text.trim()) == Ok(Duration::ZERO) { Ok(Duration::ZERO) } else { duration(text) }
+}
+
 /// For the members of a list, which people write with spaces after the commas.
 pub fn trimmed<T: FromStr>(text: &str) -> Result<T, T::Err> {
     text.trim().parse()

@@ -3,12 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::http::Method;
+use axum::response::Response;
+use prometheus_client::metrics::counter::Counter;
+
+use super::drain::Drain;
 use super::forwarding::Forwarding;
 use super::live::{LiveReads, PendingResponses};
 use super::metrics::Metrics;
 use super::origins::Origins;
-use super::response::{Encoders, LargeReads};
-use crate::access::{Credentials, RateLimit};
+use super::response::{Encoders, LargeReads, caching};
+use crate::access::{Credentials, Glob, RateLimit};
 use crate::protocol::TtlMode;
 use crate::store::Store;
 
@@ -18,6 +23,8 @@ pub struct Settings {
     pub long_poll_timeout: Duration,
     pub sse_lifetime: Duration,
     pub ttl_mode: TtlMode,
+    /// The streams in which an offset one past the end of an append means that end.
+    pub yjs_streams: Vec<Glob>,
     pub compresses: bool,
     pub forwarding: Forwarding,
 
@@ -34,6 +41,8 @@ pub struct Settings {
     pub max_large_reads: usize,
     pub max_header_bytes: usize,
     pub body_timeout: Duration,
+
+    pub dropped_log_lines: Counter,
 }
 
 /// The state that all handlers share. There is one for each server.
@@ -41,6 +50,7 @@ pub struct App {
     pub settings: Settings,
     pub store: Arc<Store>,
     pub metrics: Metrics,
+    pub drain: Drain,
     pub live: Arc<LiveReads>,
     pub large_reads: LargeReads,
     pub pending_responses: Arc<PendingResponses>,
@@ -49,15 +59,25 @@ pub struct App {
 
 impl App {
     pub(super) fn new(settings: Settings, store: Arc<Store>) -> Self {
-        let (metrics, large_reads) = (Metrics::new(&store), LargeReads::start(settings.max_large_reads));
+        let metrics = Metrics::new(&store, settings.dropped_log_lines.clone());
+        let large_reads = LargeReads::start(settings.max_large_reads);
         Self {
             live: Arc::new(LiveReads::new(store.clone(), large_reads.clone(), &metrics)),
             pending_responses: Arc::default(),
             encoders: Encoders::default(),
+            drain: Drain::default(),
             settings,
             store,
             metrics,
             large_reads,
         }
+    }
+
+    /// Keeps the response of a route that needs a credential, if the server has any, out of shared caches.
+    pub fn for_credentials_only(&self, method: &Method, mut response: Response) -> Response {
+        if self.settings.credentials.is_some() {
+            caching::keep_private(method, &mut response);
+        }
+        response
     }
 }

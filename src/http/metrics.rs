@@ -96,7 +96,7 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn new(store: &Store) -> Self {
+    pub fn new(store: &Store, dropped_log_lines: Counter) -> Self {
         let mut registry = Registry::with_prefix("durable_streams");
         let counts: Family<[(&str, &str); 2], Counter> =
             add(&mut registry, "requests", "Requests answered", Family::default());
@@ -115,6 +115,7 @@ impl Metrics {
             add(&mut registry, "disk_bytes", "Size of the data directory", Family::default());
         add(&mut registry, "commit_batch_size", "Changes that shared one sync", store.commits.sizes.clone());
         add(&mut registry, "sync_duration_seconds", "Time to write and sync one commit", store.commits.seconds.clone());
+        add(&mut registry, "dropped_log_lines", "Lines that standard error did not take in time", dropped_log_lines);
         let mut gauge = |name, help| add(&mut registry, name, help, Gauge::default());
         Self {
             requests,

@@ -13,6 +13,7 @@
 //! | `cors` | Applies the policy for web pages of other origins, with tower-http's layer. |
 //! | `request/` | Reads a request: the stream's name, the query, the headers, the body and the caller's rights. |
 //! | `app` | Holds the settings and the state that handlers share. |
+//! | `drain` | Lets long work finish, and refuses new work, while the server is about to stop. |
 //! | `origins`, `forwarding` | Say which origins are admitted, and what to believe from reverse proxies. |
 //! | `live/` | Has the responses that wait for new data: long-polls, server-sent events and followers. |
 //! | `response/` | Builds responses: pages of a stream, cache headers, compression and errors. |
@@ -28,6 +29,7 @@
 
 mod app;
 mod cors;
+mod drain;
 mod forwarding;
 pub mod handlers;
 pub mod headers;
@@ -55,6 +57,7 @@ use tracing::Level;
 
 pub use self::app::{App, Settings};
 use self::cors::Cors;
+pub use self::drain::DrainGuard;
 pub use self::forwarding::{Forwarding, Peer};
 pub use self::handlers::{Exchange, Overlay};
 use self::handlers::{Streams, health};
@@ -98,6 +101,10 @@ impl Api {
             .with_state(app.clone())
             .merge(routes);
         Self { cors: Cors::new(&app.settings.origins, router.clone()), app, router }
+    }
+
+    pub fn app(&self) -> &Arc<App> {
+        &self.app
     }
 
     /// Counts as an open connection for as long as it is held.

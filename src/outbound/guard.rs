@@ -1,7 +1,5 @@
 //! Which addresses a request may go to.
 
-use std::error::Error;
-use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::{Ipv4Net, Ipv6Net};
@@ -83,14 +81,9 @@ impl Reach {
             .map_or(Ok(()), |address| self.check(address))
     }
 
-    /// Returns the addresses to connect to. If any of them is forbidden, the whole name is refused.
-    pub(super) async fn resolve(
-        self,
-        lookup: impl Future<Output = io::Result<Vec<IpAddr>>>,
-    ) -> Result<Vec<IpAddr>, Box<dyn Error + Send + Sync>> {
-        let addresses = lookup.await?;
-        addresses.iter().try_for_each(|&address| self.check(address))?;
-        Ok(addresses)
+    /// If any address of a name is forbidden, the whole name is.
+    pub(super) fn check_all(self, addresses: &[IpAddr]) -> Result<(), Forbidden> {
+        addresses.iter().try_for_each(|&address| self.check(address))
     }
 }
 
@@ -129,17 +122,15 @@ mod tests {
         }
     }
 
-    #[tokio::test]
-    async fn a_name_is_judged_by_all_of_its_addresses() {
-        let resolve = async |reach: Reach, answer: &str| {
-            let addresses: Vec<IpAddr> = answer.split(' ').map(|address| address.parse().unwrap()).collect();
-            let resolved = reach.resolve(async { Ok(addresses.clone()) }).await;
-            resolved.map(|resolved| assert_eq!(resolved, addresses)).map_err(|error| error.is::<Forbidden>())
+    #[test]
+    fn a_name_is_judged_by_all_of_its_addresses() {
+        let check = |reach: Reach, answer: &str| {
+            reach.check_all(&answer.split(' ').map(|address| address.parse().unwrap()).collect::<Vec<_>>())
         };
-        assert_eq!(resolve(Reach::Public, "11.0.0.1 2600::1").await, Ok(()));
-        assert_eq!(resolve(Reach::Public, "11.0.0.1 ::ffff:10.0.0.1").await, Err(true));
-        assert_eq!(resolve(Reach::Loopback, "127.0.0.1 ::1").await, Ok(()));
-        assert_eq!(resolve(Reach::Loopback, "10.0.0.1").await, Err(true));
-        assert_eq!(resolve(Reach::Any, "10.0.0.1").await, Ok(()));
+        assert_eq!(check(Reach::Public, "11.0.0.1 2600::1"), Ok(()));
+        assert_eq!(check(Reach::Public, "11.0.0.1 ::ffff:10.0.0.1"), Err(Forbidden));
+        assert_eq!(check(Reach::Loopback, "127.0.0.1 ::1"), Ok(()));
+        assert_eq!(check(Reach::Loopback, "10.0.0.1"), Err(Forbidden));
+        assert_eq!(check(Reach::Any, "10.0.0.1"), Ok(()));
     }
 }

@@ -4,100 +4,108 @@
 //! operator has not allowed. All such requests go through [`Outbound`], and the caller states a [`Reach`]: the class of
 //! addresses that this request may connect to. `guard` decides which addresses belong to each class.
 //!
+//! A request takes an idle `connection` from the `pool`, or has the `connector` open one, directly or through the
+//! `forward_proxy` that `HTTPS_PROXY` names. This is built on hyper's connections and not on a whole HTTP client,
+//! because those share an HTTP/2 connection among all requests to a server, and let a proxy resolve names.
+//!
 //! `keys` holds the server's HMAC and Ed25519 keys, which sign proxy URLs, wake tokens and webhook calls. They are kept
 //! in a hidden stream, so they survive restarts, and every node of a cluster has the same ones.
 //!
 //! # Invariants
 //!
-//! - A numeric host is checked before the request. A name is checked inside the resolver, and the connection uses
-//!   exactly the addresses that were checked, so a second DNS answer cannot redirect it.
-//! - No redirect is followed and no HTTP proxy is used, since either would bypass that check.
+//! - A connection goes to exactly the addresses that were checked, so a second DNS answer cannot redirect it. A forward
+//!   proxy is given such an address too, unless the operator has named the host.
+//! - No redirect is followed, since that would bypass the check.
+//! - A connection carries one request at a time, in HTTP/2 too. So the other server's limit on concurrent streams does
+//!   not apply, and a response that stalls or breaks its connection harms no other.
+//! - A request is sent again only if the other server cannot have acted on it.
 //! - Errors leave out the URL, which may hold a secret.
 
+mod connection;
+mod connector;
+mod failure;
+mod forward_proxy;
 mod guard;
 mod keys;
+mod pool;
+mod tls;
 
-use std::error::Error;
 use std::io;
-use std::net::SocketAddr;
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::Arc;
 
+use axum::http::{HeaderMap, StatusCode, Version, header};
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::redirect::Policy;
-use reqwest::{Client, Request, Response};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
 
-pub use self::guard::{Forbidden, Reach};
+use self::connection::{Connection, SendError};
+pub use self::connection::{Request, USER_AGENT};
+use self::connector::{Connector, Destination};
+use self::failure::with_causes;
+pub use self::failure::{Failure, describe};
+pub use self::guard::Reach;
 pub use self::keys::{Keyring, Keys, random_id};
+use self::pool::Pool;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
-const IDLE_CONNECTIONS_PER_HOST: usize = 32;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    #[error(transparent)]
-    Forbidden(#[from] Forbidden),
-    #[error("{0}")]
-    Unreachable(String),
-}
-
-/// Each reach has a pool of its own, so that a connection never serves a request that could not have made it.
-#[derive(Default)]
-pub struct Outbound([OnceLock<Result<Client, String>>; 3]);
-
-impl Outbound {
-    pub async fn send(&self, request: Request, reach: Reach) -> Result<Response, Failure> {
-        reach.check_url(request.url())?;
-        let client = self.0[reach as usize].get_or_init(|| client(reach)).clone().map_err(Failure::Unreachable)?;
-        client.execute(request).await.map_err(|error| {
-            let forbidden = causes(&error).find_map(|cause| cause.downcast_ref::<Forbidden>()).copied();
-            forbidden.map_or_else(|| Failure::Unreachable(describe(error)), Failure::Forbidden)
-        })
-    }
-}
-
-fn client(reach: Reach) -> Result<Client, String> {
-    let builder = || {
-        let builder = Client::builder().no_proxy().redirect(Policy::none()).dns_resolver(Arc::new(Resolver(reach)));
-        builder.connect_timeout(CONNECT_TIMEOUT).pool_max_idle_per_host(IDLE_CONNECTIONS_PER_HOST)
-    };
-    builder().build().or_else(|error| {
-        tracing::warn!("no https server can be verified: {}", describe(error));
-        builder().tls_certs_only([]).build().map_err(describe)
-    })
-}
-
-struct Resolver(Reach);
-
-impl Resolve for Resolver {
-    fn resolve(&self, name: Name) -> Resolving {
-        let reach = self.0;
-        Box::pin(async move {
-            let lookup =
-                async { Ok(tokio::net::lookup_host((name.as_str(), 0)).await?.map(|socket| socket.ip()).collect()) };
-            let addresses = reach.resolve(lookup).await?;
-            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
-        })
-    }
-}
-
-fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn Error + 'static)> {
-    std::iter::successors(Some(error as &dyn Error), |&error| error.source())
-}
-
-/// Describes an error with its causes, and without the URL, which may hold a secret.
-pub fn describe(error: reqwest::Error) -> String {
-    causes(&error.without_url()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
-}
+/// How many connections a request may try, if each refuses it unseen.
+const MAX_ATTEMPTS: usize = 3;
 
 pub type Chunks = BoxStream<'static, io::Result<Bytes>>;
 
-/// The body as it was sent, with errors that leave the URL out.
-pub fn chunks(response: Response) -> Chunks {
-    response.bytes_stream().map_err(|error| io::Error::other(describe(error))).boxed()
+pub struct Response {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// The body as it was sent. Dropping it before its end closes the connection.
+    pub body: Chunks,
+    /// Whether HTTP marks the body's end. If not, the body ends with its connection, and a cut looks the same.
+    pub is_framed: bool,
+}
+
+pub struct Outbound {
+    connector: Connector,
+    pool: Arc<Pool>,
+}
+
+impl Outbound {
+    pub fn from_environment() -> Self {
+        Self { connector: Connector::from_environment(), pool: Arc::default() }
+    }
+
+    /// Returns once the response's headers are there.
+    pub async fn send(&self, request: Request, reach: Reach) -> Result<Response, Failure> {
+        reach.check_url(&request.url)?;
+        let destination = Destination::of(&request.url, reach);
+        let (mut idle, mut attempts) = (self.pool.take(&destination).await, 1);
+        loop {
+            let mut connection = match idle.take() {
+                Some(connection) => connection,
+                None => self.connector.connect(&destination).await?,
+            };
+            match connection.send(&request).await {
+                Ok(response) => return Ok(self.receive(response, connection, destination)),
+                Err(SendError { is_unprocessed: true, .. }) if attempts < MAX_ATTEMPTS => attempts += 1,
+                Err(SendError { cause, .. }) => return Err(Failure::Unreachable(cause)),
+            }
+        }
+    }
+
+    /// The connection goes back to the pool when the body has been read to its end.
+    fn receive(&self, response: hyper::Response<Incoming>, connection: Connection, to: Destination) -> Response {
+        let (head, body) = response.into_parts();
+        let is_framed = head.version == Version::HTTP_2
+            || [header::CONTENT_LENGTH, header::TRANSFER_ENCODING].iter().any(|name| head.headers.contains_key(name));
+        let start = (body.into_data_stream(), connection, to, self.pool.clone());
+        let body = stream::try_unfold(start, async |(mut body, connection, to, pool)| {
+            let Some(chunk) = body.try_next().await.map_err(|error| io::Error::other(with_causes(&error)))? else {
+                pool.put(to, connection);
+                return Ok(None);
+            };
+            Ok(Some((chunk, (body, connection, to, pool))))
+        });
+        Response { status: head.status, headers: head.headers, body: body.boxed(), is_framed }
+    }
 }
 
 /// Fills `body` up to `limit`. What has come stays there if the rest breaks off, or the caller stops waiting.

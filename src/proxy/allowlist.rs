@@ -20,6 +20,17 @@ enum Hosts {
     All,
 }
 
+impl Hosts {
+    /// How far a request to `host` may reach, if it is one of these.
+    fn reach(&self, host: &str) -> Option<Reach> {
+        match self {
+            Self::Named(named) => (named == host).then_some(Reach::Any),
+            Self::Below(parent) => host.ends_with(parent).then_some(Reach::Public),
+            Self::All => Some(Reach::Public),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Allowed {
     scheme: String,
@@ -56,6 +67,16 @@ impl FromStr for Allowed {
     }
 }
 
+impl Allowed {
+    pub fn has_any_host(&self) -> bool {
+        matches!(self.hosts, Hosts::All)
+    }
+
+    pub fn takes_host_of(&self, url: &Url) -> bool {
+        host_of(url).is_some_and(|host| self.hosts.reach(host).is_some())
+    }
+}
+
 /// None unless the URL is for HTTP and has no user in it.
 fn host_of(url: &Url) -> Option<&str> {
     let is_plain = matches!(url.scheme(), "http" | "https") && !url.authority().contains('@');
@@ -84,12 +105,7 @@ pub fn reach(allowed: &[Allowed], url: &Url) -> Option<Reach> {
             && allowed.scheme == url.scheme()
             && allowed.port.is_none_or(|port| url.port_or_known_default() == Some(port))
     });
-    let reaches = matching.filter_map(|allowed| match &allowed.hosts {
-        Hosts::Named(named) => (named == host).then_some(Reach::Any),
-        Hosts::Below(parent) => host.ends_with(parent).then_some(Reach::Public),
-        Hosts::All => Some(Reach::Public),
-    });
-    reaches.max_by_key(|&reach| reach == Reach::Any)
+    matching.filter_map(|allowed| allowed.hosts.reach(host)).max_by_key(|&reach| reach == Reach::Any)
 }
 
 #[cfg(test)]

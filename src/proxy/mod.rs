@@ -3,10 +3,10 @@
 //!
 //! # The path of a request
 //!
-//! 1. A client posts to `/v1/proxy`, and names the other server, called the upstream, in a header. `upstream` checks
-//!    that URL against the operator's `allowlist` and sends the request.
+//! 1. A client posts to `/v1/proxy`, and names the other server, called the upstream, in a header. `outgoing` builds
+//!    the request, and `upstream` checks its URL against the operator's `allowlist` and sends it.
 //! 2. When the response begins, `upstream` creates a hidden stream under `__ds/proxy/`. The client gets a `signed_url`,
-//!    with which it reads that stream as it would any other.
+//!    with which it reads that stream as it would any other, and the headers that are `reported`.
 //! 3. A task in `pipe` appends the body as it arrives, after `decoding` has undone any compression. It does so whether
 //!    or not anybody is reading, and closes the stream with an `outcome` that says how the response ended.
 //!
@@ -14,13 +14,17 @@
 //!
 //! - The routes and the task communicate only through the stream, so they may run on different nodes of a cluster. An
 //!   abort sets an attribute of the stream that the task watches, and deleting the stream ends the task too.
+//! - The secrets in the headers that the operator attaches are never logged, and `masking` keeps them out of responses.
 //! - Every stream is closed in the end. `orphans` closes those that a process was filling when it died.
 
 mod allowlist;
 mod decoding;
+mod masking;
 mod orphans;
 mod outcome;
+mod outgoing;
 mod pipe;
+mod reported;
 mod signed_url;
 mod state;
 mod upstream;
@@ -37,6 +41,7 @@ use tokio::sync::Semaphore;
 
 pub use self::allowlist::Allowed;
 use self::outcome::Labels;
+pub use self::outgoing::{AttachedHeader, StrippedHeader};
 pub use self::state::Settings;
 use self::state::{Proxy, stream_of};
 use crate::http::handlers::{get, head};
@@ -68,12 +73,13 @@ pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>,
 async fn route(State(proxy): State<Arc<Proxy>>, request: Request) -> Response {
     let (head, mut body) = RequestBody::of(request);
     let answer = proxy.dispatch(&head, &mut body).await;
-    body.conclude(answer.map_err(|problem| match problem.status() {
+    let response = body.conclude(answer.map_err(|problem| match problem.status() {
         status @ StatusCode::NOT_FOUND => {
             Problem::new(status, "NOT_FOUND", "there is no such stream; it may have expired or been deleted")
         }
         _ => problem,
-    }))
+    }));
+    proxy.app.for_credentials_only(&head.method, response)
 }
 
 impl Proxy {

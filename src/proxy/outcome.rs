@@ -1,6 +1,6 @@
-//! What a proxy stream says of its upstream: the type of the response, and how that ended.
+//! What a proxy stream says of its upstream: what kind of body it holds, and how that ended.
 
-use axum::http::{HeaderMap, HeaderName};
+use axum::http::{HeaderMap, HeaderName, header};
 
 use crate::http::headers;
 use crate::http::response::Extension;
@@ -8,7 +8,15 @@ use crate::store::Reader;
 
 /// These are the keys of the stream's attributes too.
 pub const CONTENT_TYPE: HeaderName = HeaderName::from_static("upstream-content-type");
+pub const STATUS: HeaderName = HeaderName::from_static("upstream-status");
 pub const OUTCOME: HeaderName = HeaderName::from_static("upstream-outcome");
+/// The headers that a reader needs to understand the body. They are stored with the stream, and every read has them.
+pub const BODY_LABELS: [HeaderName; 4] = [
+    CONTENT_TYPE,
+    STATUS,
+    HeaderName::from_static("upstream-content-range"),
+    HeaderName::from_static("upstream-content-encoding"),
+];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
@@ -36,8 +44,13 @@ pub struct Labels;
 
 impl Extension for Labels {
     fn add_headers(&self, reader: &Reader, is_at_end: bool, sent: &mut HeaderMap) {
-        for name in [CONTENT_TYPE].into_iter().chain(is_at_end.then_some(OUTCOME)) {
-            sent.extend(reader.attribute(name.as_str()).map(|text| (name, headers::value(&*text))));
+        for name in BODY_LABELS.into_iter().chain(is_at_end.then_some(OUTCOME)) {
+            let Some(text) = reader.attribute(name.as_str()) else { continue };
+            // Every response exposes the other labels to web pages.
+            if ![CONTENT_TYPE, STATUS, OUTCOME].contains(&name) {
+                headers::add_to_list(sent, header::ACCESS_CONTROL_EXPOSE_HEADERS, name.clone().into());
+            }
+            sent.insert(name, headers::value(&*text));
         }
     }
 

@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::outcome::{OUTCOME, Outcome};
 use super::state::Settings;
+use crate::http::DrainGuard;
 use crate::outbound::Chunks;
 use crate::protocol::{AppendRequest, Attributes, ContentType, Life, Name, Refusal};
 use crate::store::{Error, Reader, Store};
@@ -44,7 +45,8 @@ impl Pipe {
         }
     }
 
-    pub async fn run(mut self, store: Arc<Store>, name: Name) {
+    /// Holds up a drain until the stream is closed.
+    pub async fn run(mut self, store: Arc<Store>, name: Name, _drain_guard: DrainGuard) {
         let mut queued = Vec::new();
         let filled = self.fill(&store, &name, &mut queued).await;
         drop(self);

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use super::allowlist::Allowed;
+use super::outgoing::{AttachedHeader, StrippedHeader};
 use crate::http::App;
 use crate::outbound::{Keyring, Outbound};
 use crate::protocol::Name;
@@ -14,6 +15,8 @@ pub const PREFIX: &str = "__ds/proxy/";
 
 pub struct Settings {
     pub allowed: Vec<Allowed>,
+    pub attached: Vec<AttachedHeader>,
+    pub stripped: Vec<StrippedHeader>,
     pub url_lifetime: Duration,
     pub stream_ttl: Duration,
     pub header_timeout: Duration,

@@ -4,61 +4,34 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
-use reqwest::Url;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use super::outcome::CONTENT_TYPE;
+use super::masking::Mask;
+use super::outcome::{BODY_LABELS, CONTENT_TYPE, STATUS};
 use super::pipe::Pipe;
 use super::state::{Proxy, stream_of};
-use super::{allowlist, decoding, orphans};
+use super::{allowlist, decoding, orphans, outgoing, reported};
 use crate::http::response::{SANDBOX, respond};
-use crate::http::{Problem, RequestBody, headers, parse};
-use crate::outbound::{Failure, random_id, read_at_most};
-use crate::protocol::{Attributes, CreateRequest, Expiry, TtlMode};
+use crate::http::{DrainGuard, Problem, RequestBody, headers};
+use crate::outbound::{self, Failure, random_id, read_at_most};
+use crate::protocol::{CreateRequest, Expiry, TtlMode};
 
-const URL: HeaderName = HeaderName::from_static("upstream-url");
-const METHOD: HeaderName = HeaderName::from_static("upstream-method");
-const AUTHORIZATION: HeaderName = HeaderName::from_static("upstream-authorization");
-const STATUS: HeaderName = HeaderName::from_static("upstream-status");
-
-const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
-/// These concern the client's connection, or this server.
-const WITHHELD: [&str; 16] = [
-    "authorization",
-    "connection",
-    "content-length",
-    "expect",
-    "host",
-    "keep-alive",
-    "proxy-authenticate",
-    "proxy-authorization",
-    "te",
-    "trailer",
-    "trailers",
-    "transfer-encoding",
-    "upgrade",
-    "upstream-authorization",
-    "upstream-method",
-    "upstream-url",
-];
 const MAX_ERROR_BYTES: usize = 64 << 10;
 const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_CONTENT_TYPE_BYTES: usize = 1024;
-const UNKNOWN_TYPE: &str = "application/octet-stream";
 
 impl Proxy {
     pub(super) async fn forward(&self, request: &Parts, body: &mut RequestBody) -> Result<Response, Problem> {
-        let mut outgoing = outgoing(&request.headers)?;
-        let reach = allowlist::reach(&self.settings.allowed, outgoing.url());
+        let drain_guard = self.app.drain.hold()?;
+        let mut outgoing = outgoing::request(&request.headers, &self.settings.stripped)?;
+        let reach = allowlist::reach(&self.settings.allowed, &outgoing.url);
         let reach = reach.ok_or_else(|| not_allowed(&"it matches no --proxy-allow pattern"))?;
-        let content = body.read_as_sent(&self.app).await?;
-        if !content.is_empty() {
-            *outgoing.body_mut() = Some(content.into());
-        } else if !matches!(*outgoing.method(), Method::GET | Method::DELETE) {
-            outgoing.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
+        let mask = outgoing::attach(&mut outgoing, &self.settings.attached);
+        outgoing.body = body.read_as_sent(&self.app).await?;
+        if outgoing.body.is_empty() && !matches!(outgoing.method, Method::GET | Method::DELETE) {
+            outgoing.headers.insert(header::CONTENT_LENGTH, 0.into());
         }
         let permit = self.upstreams.clone().try_acquire_owned().map_err(|_| {
             Problem::unavailable("TOO_MANY_UPSTREAMS", "the server is at its --proxy-max-upstreams; try again")
@@ -84,94 +57,53 @@ impl Proxy {
                 return Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "UPSTREAM_TIMEOUT", message));
             }
         };
-        match response.status() {
+        match response.status {
             status if status.is_redirection() => Err(Problem::bad_request(
                 "REDIRECT_NOT_ALLOWED",
                 "the upstream redirects, and the proxy does not follow; send the final URL",
             )),
-            status if !status.is_success() => Ok(pass_error_on(response).await),
-            _ => self.keep(response, &id, &location, permit).await,
+            status if !status.is_success() => Ok(pass_error_on(response, mask).await),
+            _ => self.keep(response, mask, &id, &location, (permit, drain_guard)).await,
         }
     }
 
     async fn keep(
         &self,
-        response: reqwest::Response,
+        mut response: outbound::Response,
+        mask: Mask,
         id: &str,
         location: &str,
-        permit: OwnedSemaphorePermit,
+        (permit, drain_guard): (OwnedSemaphorePermit, DrainGuard),
     ) -> Result<Response, Problem> {
-        let (store, name, content_type) = (&self.app.store, stream_of(id), content_type(&response));
-        let attributes = Attributes::from([(CONTENT_TYPE.as_str().into(), content_type.into())]);
+        let chunks = decoding::decode(&mut response.headers, response.body, response.is_framed)
+            .map_err(|cause| unusable(&format!("the upstream's body cannot be decoded: {cause}")))?;
+        let mut sent = reported::headers(&response.headers, &mask);
+        sent.insert(header::LOCATION, headers::value(location));
+        sent.insert(CONTENT_TYPE, reported::content_type(&response.headers, &mask));
+        sent.extend((response.status != StatusCode::OK).then(|| (STATUS, response.status.as_u16().into())));
+
+        let (store, name) = (&self.app.store, stream_of(id));
+        let label = |name: HeaderName| Some((name.as_str().into(), sent.get(name)?.to_str().ok()?.into()));
+        let attributes = BODY_LABELS.into_iter().filter_map(label).collect();
         let expiry = Expiry::Ttl { seconds: self.settings.stream_ttl.as_secs().max(1), mode: TtlMode::Fixed };
-        let sent = HeaderMap::from_iter([
-            (header::LOCATION, headers::value(location)),
-            (CONTENT_TYPE, headers::value(content_type)),
-        ]);
-        let chunks = decoding::plain(response).ok_or_else(|| {
-            unusable(
-                "the upstream's body is not in just one of gzip, deflate, br and zstd; send Accept-Encoding: identity",
-            )
-        })?;
         store.create(&name, CreateRequest { expiry: Some(expiry), attributes, ..CreateRequest::default() }).await?;
-        let pipe = Pipe::new(chunks, store.open(&name).await?, &self.settings, permit);
-        tokio::spawn(pipe.run(store.clone(), name));
+        let pipe = Pipe::new(mask.apply_to_body(chunks), store.open(&name).await?, &self.settings, permit);
+        tokio::spawn(pipe.run(store.clone(), name, drain_guard));
         Ok(respond(StatusCode::CREATED, sent, Body::empty()))
     }
 }
 
-fn outgoing(sent: &HeaderMap) -> Result<reqwest::Request, Problem> {
-    let required = |name: &HeaderName, code| {
-        let value = parse::single(sent, name)?.filter(|value| !value.is_empty());
-        parse::text(name, value.ok_or_else(|| Problem::bad_request(code, format!("the {name} header is missing")))?)
-    };
-    let (url, method) = (required(&URL, "MISSING_UPSTREAM_URL")?, required(&METHOD, "MISSING_UPSTREAM_METHOD")?);
-    let method = METHODS.into_iter().find(|known| known.as_str().eq_ignore_ascii_case(method));
-    let method = method.ok_or_else(|| {
-        Problem::bad_request("INVALID_UPSTREAM_METHOD", "Upstream-Method must be GET, POST, PUT, PATCH or DELETE")
-    })?;
-    let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url = url.ok_or_else(|| {
-        Problem::bad_request("INVALID_UPSTREAM_URL", "Upstream-URL must be a whole http or https URL")
-    })?;
-
-    let mut outgoing = reqwest::Request::new(method, url);
-    let is_withheld = |name: &str| {
-        WITHHELD.contains(&name) || headers::list(sent, &header::CONNECTION).any(|own| own.eq_ignore_ascii_case(name))
-    };
-    for (name, value) in sent.iter().filter(|(name, _)| !is_withheld(name.as_str())) {
-        outgoing.headers_mut().append(name, value.clone());
-    }
-    outgoing
-        .headers_mut()
-        .extend(decoding::narrowed_accept_encoding(sent).map(|known| (header::ACCEPT_ENCODING, known)));
-    if let Some(credentials) = parse::single(sent, &AUTHORIZATION)? {
-        let mut credentials = headers::value(credentials);
-        credentials.set_sensitive(true);
-        outgoing.headers_mut().insert(header::AUTHORIZATION, credentials);
-    }
-    Ok(outgoing)
-}
-
-fn content_type(response: &reqwest::Response) -> &str {
-    let given = response.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    given.filter(|text| (1..=MAX_CONTENT_TYPE_BYTES).contains(&text.len())).unwrap_or(UNKNOWN_TYPE)
-}
-
 /// The status is worth more than the body, which is cut where it breaks off or stalls.
-async fn pass_error_on(response: reqwest::Response) -> Response {
-    let content_type = headers::value(content_type(&response));
-    let mut sent = HeaderMap::from_iter([
-        (STATUS, response.status().as_u16().into()),
-        (CONTENT_TYPE, content_type.clone()),
-        (header::CONTENT_TYPE, content_type),
-    ]);
-    sent.extend(response.headers().get(header::RETRY_AFTER).map(|pause| (header::RETRY_AFTER, pause.clone())));
+async fn pass_error_on(mut response: outbound::Response, mask: Mask) -> Response {
+    let chunks = decoding::decode(&mut response.headers, response.body, response.is_framed);
+    let (received, mut body) = (&response.headers, Vec::new());
+    let mut sent = reported::headers(received, &mask);
+    sent.insert(STATUS, response.status.as_u16().into());
+    sent.extend([CONTENT_TYPE, header::CONTENT_TYPE].map(|name| (name, reported::content_type(received, &mask))));
+    sent.extend(received.get(header::RETRY_AFTER).map(|pause| (header::RETRY_AFTER, reported::masked(pause, &mask))));
     sent.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
-    let mut body = Vec::new();
-    if let Some(chunks) = decoding::plain(response)
-        && let Ok(Err(error)) = timeout(ERROR_BODY_TIMEOUT, read_at_most(chunks, MAX_ERROR_BYTES, &mut body)).await
-    {
+    let read = async { read_at_most(mask.apply_to_body(chunks?), MAX_ERROR_BYTES, &mut body).await };
+    if let Ok(Err(error)) = timeout(ERROR_BODY_TIMEOUT, read).await {
         tracing::debug!("an upstream's error broke off: {error}");
     }
     respond(StatusCode::BAD_GATEWAY, sent, body.into())

@@ -60,6 +60,8 @@ impl Shared {
         protocols.http1().header_read_timeout(None).max_buf_size(head_bytes);
         protocols.http2().max_header_list_size(head_bytes.try_into().unwrap_or(u32::MAX));
         protocols.http2().max_concurrent_streams(HTTP2_STREAMS).max_send_buf_size(BUFFER_BYTES);
+        // A page may open and cancel all of its requests before the server has looked at one. More than that is a flood.
+        protocols.http2().max_pending_accept_reset_streams(HTTP2_STREAMS as usize);
         Self { api, protocols, timeouts, is_stopping: AtomicBool::new(false), stopping: Notify::new() }
     }
 

@@ -1,7 +1,7 @@
 //! Accepting connections, and closing them all.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -50,11 +50,22 @@ impl Listener {
         if !address.ip().to_canonical().is_loopback() && !may_be_exposed {
             return Err(BindError::Exposed(host.into()));
         }
-        Self::listen(address).map_err(failure)
+        match Self::listen(address) {
+            // `::` means every address, also on a kernel without IPv6.
+            Err(error) if address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != ErrorKind::AddrInUse => {
+                Self::listen((Ipv4Addr::UNSPECIFIED, port).into())
+            }
+            listening => listening,
+        }
+        .map_err(failure)
     }
 
     fn listen(address: SocketAddr) -> io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        if address.is_ipv6() {
+            // Whether `::` takes IPv4 too would otherwise depend on the host's settings.
+            socket2::SockRef::from(&socket).set_only_v6(false)?;
+        }
         socket.set_reuseaddr(true)?;
         // Accepted sockets inherit this. Without it, a live event can wait for the last one's ACK.
         socket.set_nodelay(true)?;

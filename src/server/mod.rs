@@ -5,13 +5,15 @@
 //! and reloads the certificate, and `connection` serves each one and closes it when it is idle. `socket` joins small
 //! writes, `stall` drops readers that have stopped reading, and `wake_filter` keeps timers cheap.
 //!
-//! On SIGTERM or SIGINT the server ends live reads, lets requests finish, and then closes the store. That takes under
-//! five seconds. A checkpoint that does not fit is left out, since the next start recovers from the log.
+//! When one of its `signals` says to stop, the server first drains, if it has a `--drain-timeout`. It then ends live
+//! reads, lets requests finish, and closes the store. That takes under five seconds. A checkpoint that does not fit is
+//! left out, since the next start recovers from the log.
 //!
 //! The locks here guard the certificate and each connection's activity. None is held across an `await`.
 
 mod connection;
 mod listener;
+mod signals;
 mod socket;
 mod stall;
 mod tls;
@@ -27,11 +29,12 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use self::connection::Shared;
 pub use self::connection::Timeouts;
 use self::listener::Listener;
+use self::signals::Signals;
 pub use self::tls::CertificateFiles;
 use self::tls::Tls;
 use crate::access::Credentials;
@@ -47,9 +50,11 @@ use crate::{console, listing, proxy, subscriptions};
 
 /// How long requests under way may take once the server is told to stop, and then the last checkpoint.
 /// Together they stay under five seconds.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const SAVE_TIMEOUT: Duration = Duration::from_millis(2500);
-const _: () = assert!(DRAIN_TIMEOUT.as_millis() + SAVE_TIMEOUT.as_millis() < 5000);
+const _: () = assert!(REQUEST_TIMEOUT.as_millis() + SAVE_TIMEOUT.as_millis() < 5000);
+/// How long a drain goes on after the last proxied response has ended, so that its readers get that end.
+const READER_GRACE: Duration = Duration::from_secs(1);
 /// Kept for the store's files, and for the connections that are being refused.
 const RESERVED_DESCRIPTORS: usize = 128;
 
@@ -65,6 +70,8 @@ pub struct Config {
     pub port: u16,
     /// Whether other machines may reach the server.
     pub may_be_exposed: bool,
+    /// How long proxied responses may go on once the server is told to stop.
+    pub drain_timeout: Duration,
     pub storage: Storage,
     pub limits: Limits,
     pub tls: Option<CertificateFiles>,
@@ -93,7 +100,7 @@ pub enum Error {
     Runtime(#[from] io::Error),
 }
 
-/// Serves until SIGTERM or SIGINT.
+/// Serves until a signal says to stop.
 pub fn run(config: Config) -> Result<(), Error> {
     let runtime = runtime()?;
     let outcome = runtime.block_on(serve(config));
@@ -108,7 +115,7 @@ fn runtime() -> io::Result<Runtime> {
 }
 
 async fn serve(config: Config) -> Result<(), Error> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut signals = Signals::listen()?;
     let descriptors = raise_descriptor_limit();
     let tls = match config.tls.clone() {
         Some(files) => Some(Tls::start(files, signal(SignalKind::hangup())?).map_err(Error::Tls)?),
@@ -118,8 +125,7 @@ async fn serve(config: Config) -> Result<(), Error> {
     // Recovery is safe against a crash at any point, so a signal need not wait for it.
     let store = tokio::select! {
         backend = open_backend(config.storage, config.limits) => Store::start(backend?),
-        _ = terminate.recv() => return Ok(()),
-        _ = interrupt.recv() => return Ok(()),
+        () = signals.stop() => return Ok(()),
     };
     if let Some(keys) = config.http.credentials.as_ref().and_then(Credentials::key_source) {
         tokio::spawn(keys.clone().refresh_forever());
@@ -138,22 +144,17 @@ async fn serve(config: Config) -> Result<(), Error> {
     );
 
     let header_bytes = config.http.max_header_bytes;
-    let shared = Shared::new(
-        Api::new(config.http, store.clone(), |app| {
-            features(app, config.proxy, config.subscriptions, config.max_document)
-        }),
-        config.timeouts,
-        header_bytes,
-    );
-    let connections = listener.serve(shared, tls, max_connections);
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
+    let api = Api::new(config.http, store.clone(), |app| {
+        features(app, config.proxy, config.subscriptions, config.max_document)
+    });
+    let app = api.app().clone();
+    let connections = listener.serve(Shared::new(api, config.timeouts, header_bytes), tls, max_connections);
+    signals.stop().await;
+    drain(&app, config.drain_timeout, &mut signals).await;
 
     tracing::info!("stopping");
     store.end_live_reads();
-    connections.close(DRAIN_TIMEOUT).await;
+    connections.close(REQUEST_TIMEOUT).await;
     let obstacle = match timeout(SAVE_TIMEOUT, store.close()).await {
         Ok(Err(store::Error::Busy(cause))) => cause,
         Ok(closed) => return closed.map_err(Error::Close),
@@ -163,13 +164,30 @@ async fn serve(config: Config) -> Result<(), Error> {
     Ok(())
 }
 
+/// Refuses new work, and goes on serving reads until the proxied responses have ended or the time is up.
+async fn drain(app: &App, limit: Duration, signals: &mut Signals) {
+    let running = app.drain.begin();
+    if running == 0 || limit.is_zero() {
+        return;
+    }
+    tracing::info!("draining: waiting up to {} for {running} proxied responses", humantime::format_duration(limit));
+    let finished = async {
+        app.drain.finished().await;
+        sleep(READER_GRACE).await;
+    };
+    tokio::select! {
+        _ = timeout(limit, finished) => {}
+        () = signals.stop_again() => {}
+    }
+}
+
 fn features(
     app: &Arc<App>,
     proxy: Option<proxy::Settings>,
     subscriptions: subscriptions::Settings,
     max_document: usize,
 ) -> Features {
-    let (outbound, keyring) = (Arc::new(Outbound::default()), Arc::new(Keyring::new(app.store.clone())));
+    let (outbound, keyring) = (Arc::new(Outbound::from_environment()), Arc::new(Keyring::new(app.store.clone())));
     let proxy = proxy::start(app.clone(), proxy, outbound.clone(), keyring.clone());
     let subscriptions = subscriptions::start(app.clone(), subscriptions, outbound, keyring.clone());
     let routes =

@@ -94,7 +94,7 @@ impl Service {
                 Ok(_) => wake.announced(store.now()),
                 Err(error) => {
                     tracing::warn!("the subscription {:?} cannot write to {wake_stream}: {error}", subscription.id);
-                    wake.back_off(store.now(), fastrand::f64());
+                    wake.back_off(store.now(), fastrand::f64(), Duration::ZERO);
                 }
             }
         }

@@ -12,7 +12,7 @@
 //! 2. The subscription's `driver` task begins a transaction on the `subscription`, which compares those streams' tails
 //!    with the cursors. `state` has the rules for cursors, wakes and leases, free of I/O.
 //! 3. The transaction commits by appending to the subscription's `log`, a hidden stream under `__ds/`. The driver
-//!    then delivers the wake.
+//!    then delivers the wake. `call_limit` keeps one slow receiver from delaying the webhooks of all.
 //! 4. The worker's claim, acknowledgements and release come in through `routes`, and `workers` carries them out.
 //!
 //! The `registry` holds the subscriptions that run on this node. In a cluster every node runs all of them, and
@@ -32,6 +32,7 @@
 //! the store takes them when it reports a change. The registry's map has a plain mutex too, which comes before the
 //! pattern index.
 
+mod call_limit;
 mod cluster_sync;
 mod driver;
 mod failure;
@@ -50,14 +51,11 @@ mod workers;
 use std::sync::Arc;
 
 use axum::Router;
-use tokio::sync::Semaphore;
 
+use self::call_limit::CallLimit;
 use self::registry::Registry;
 use crate::http::App;
 use crate::outbound::{Keyring, Outbound};
-
-/// Webhook requests that are under way at once.
-const MAX_DELIVERIES: usize = 256;
 
 pub struct Settings {
     pub allows_localhost: bool,
@@ -70,12 +68,12 @@ struct Service {
     outbound: Arc<Outbound>,
     keyring: Arc<Keyring>,
     registry: Registry,
-    deliveries: Semaphore,
+    calls: CallLimit,
 }
 
 pub fn start(app: Arc<App>, settings: Settings, outbound: Arc<Outbound>, keyring: Arc<Keyring>) -> Router {
-    let (registry, deliveries) = (Registry::observing(&app.store), Semaphore::new(MAX_DELIVERIES));
-    let service = Arc::new(Service { app, settings, outbound, keyring, registry, deliveries });
+    let (registry, calls) = (Registry::observing(&app.store), CallLimit::new());
+    let service = Arc::new(Service { app, settings, outbound, keyring, registry, calls });
     tokio::spawn(service.clone().restore_with_retries());
     if service.app.store.is_shared() {
         tokio::spawn(service.clone().sync_with_cluster());

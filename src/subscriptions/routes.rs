@@ -47,7 +47,7 @@ async fn route(State(service): State<Arc<Service>>, request: Request) -> Respons
                 break answer;
             }
         };
-        upload.conclude(answer.map_err(Problem::nested))
+        service.app.for_credentials_only(&head.method, upload.conclude(answer.map_err(Problem::nested)))
     });
     work.await.unwrap_or_else(|_| respond_without_body(StatusCode::INTERNAL_SERVER_ERROR, HeaderMap::new()))
 }

@@ -1,6 +1,7 @@
 //! A subscription's cursors and its wake, and the rules that move them. There is no I/O here.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -78,11 +79,11 @@ impl Wake {
         }
     }
 
-    /// `jitter` is from 0 to 1, and moves the pause by up to a fifth either way.
-    pub fn back_off(&mut self, now: Timestamp, jitter: f64) {
+    /// `jitter` is from 0 to 1, and moves the pause by up to a fifth either way. The pause is no less than `least`.
+    pub fn back_off(&mut self, now: Timestamp, jitter: f64, least: Duration) {
         let pause =
             (FIRST_BACKOFF_MILLIS << self.failures().min(16)).min(LAST_BACKOFF_MILLIS) as f64 * (0.8 + 0.4 * jitter);
-        let next_attempt_at = Timestamp(now.0 + pause as u64);
+        let next_attempt_at = Timestamp(now.0 + (pause as u64).max(least.as_millis() as u64));
         self.phase = Phase::Waking {
             failures: self.failures().saturating_add(1),
             next_attempt_at,
@@ -262,7 +263,7 @@ mod tests {
         {
             let mut wake = Wake::default();
             wake.issue(String::new(), failures, Timestamp(0));
-            wake.back_off(Timestamp(0), jitter);
+            wake.back_off(Timestamp(0), jitter, Duration::ZERO);
             assert!(
                 matches!(wake.phase, Phase::Waking { next_attempt_at, .. } if next_attempt_at.0.abs_diff(millis) <= 1)
             );

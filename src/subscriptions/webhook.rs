@@ -1,10 +1,10 @@
 //! Calling a webhook.
 
 use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use axum::http::{HeaderName, HeaderValue, Method, header};
-use reqwest::{Request, Url};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use reqwest::Url;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
@@ -13,19 +13,31 @@ use super::subscription::Subscription;
 use super::{Service, workers};
 use crate::bom;
 use crate::http::{Problem, headers};
-use crate::outbound::{self, Reach, random_id};
+use crate::outbound::{self, Reach, Request, random_id};
 use crate::protocol::Timestamp;
 
 const SIGNATURE: HeaderName = HeaderName::from_static("webhook-signature");
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 /// A handler that has ended its wake by a callback is about to answer, and should not be cut off.
 const FINAL_ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+/// A mistaken `Retry-After` must not silence a subscription for days.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 enum Answer {
     Done,
     /// The worker will call back.
     Accepted,
-    Failed(String),
+    Failed {
+        cause: String,
+        /// How long the receiver has asked to be left alone.
+        retry_after: Duration,
+    },
+}
+
+impl Answer {
+    fn failed(cause: String) -> Self {
+        Self::Failed { cause, retry_after: Duration::ZERO }
+    }
 }
 
 impl Service {
@@ -55,7 +67,8 @@ impl Service {
     }
 
     pub(super) async fn call_webhook(&self, subscription: &Subscription, url: &str) -> Result<(), Problem> {
-        let _permit = self.deliveries.acquire().await;
+        let receiver = Url::parse(url).map(|url| url.origin().ascii_serialization()).unwrap_or_default();
+        let _permit = self.calls.acquire(receiver).await;
         let begun =
             subscription.update(|state| begin_call(state, self.app.store.now(), subscription.origin.spec.lease_ttl_ms));
         let Some((wake, snapshot)) = begun.await? else { return Ok(()) };
@@ -71,9 +84,9 @@ impl Service {
                 (Answer::Accepted, &Phase::Calling { lease_ends, .. }) => {
                     state.wake.phase = Phase::Leased { holder: None, expires_at: lease_ends }
                 }
-                (Answer::Failed(cause), Phase::Calling { .. }) => {
+                (Answer::Failed { cause, retry_after }, Phase::Calling { .. }) => {
                     tracing::warn!("the webhook of {:?} failed: {cause}", subscription.id);
-                    state.wake.back_off(self.app.store.now(), fastrand::f64());
+                    state.wake.back_off(self.app.store.now(), fastrand::f64(), *retry_after);
                 }
                 // The handler has called back, which counts for more.
                 _ => {}
@@ -91,7 +104,7 @@ impl Service {
         call: impl Future<Output = Answer>,
     ) -> Result<Answer, Problem> {
         let (mut call, mut lease_ends) = (pin!(call), wake.lease_ends());
-        let overdue = || Answer::Failed("it did not answer within its lease".into());
+        let overdue = || Answer::failed("it did not answer within its lease".into());
         while let Some(end) = lease_ends {
             let left = Duration::from_millis(self.app.store.now().millis_until(end));
             if left.is_zero() {
@@ -123,24 +136,38 @@ impl Service {
             let time = self.app.store.now().0 / 1000;
             let signature =
                 format!("t={time},kid={},ed25519={}", keys.key_id(), keys.sign(format!("{time}.{body}").as_bytes()));
-            let mut request = Request::new(Method::POST, url);
-            request.headers_mut().extend([
+            let headers = HeaderMap::from_iter([
                 (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
                 (SIGNATURE, headers::value(signature)),
             ]);
-            *request.body_mut() = Some(body.into());
+            let request = Request { method: Method::POST, url, headers, body: body.into() };
 
             let response = self.outbound.send(request, reach).await.map_err(|failure| failure.to_string())?;
-            if !response.status().is_success() {
-                return Err(format!("it answered {}", response.status()));
+            if !response.status.is_success() {
+                let retry_after = retry_after(&response.headers).unwrap_or_default();
+                return Ok(Answer::Failed { cause: format!("it answered {}", response.status), retry_after });
             }
             let mut answer = Vec::new();
-            let read = outbound::read_at_most(outbound::chunks(response), MAX_ANSWER_BYTES, &mut answer).await;
+            let read = outbound::read_at_most(response.body, MAX_ANSWER_BYTES, &mut answer).await;
             read.map_err(|error| error.to_string())?;
             let is_done = serde_json::from_slice(bom::strip(&answer)).is_ok_and(|answer: Value| answer["done"] == true);
             Ok(if is_done { Answer::Done } else { Answer::Accepted })
         };
-        call.await.unwrap_or_else(Answer::Failed)
+        call.await.unwrap_or_else(Answer::failed)
+    }
+}
+
+/// The pause that a response asks for, in seconds or as a date. A date counts from the receiver's own, if it gives that,
+/// so that the two clocks need not agree.
+fn retry_after(received: &HeaderMap) -> Option<Duration> {
+    let text = |name| received.get(name)?.to_str().ok();
+    let date = |name| httpdate::parse_http_date(text(name)?).ok();
+    match text(header::RETRY_AFTER)?.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds.clamp(0.0, MAX_RETRY_AFTER.as_secs_f64())).ok(),
+        Err(_) => {
+            let now = date(header::DATE).unwrap_or_else(SystemTime::now);
+            Some(date(header::RETRY_AFTER)?.duration_since(now).ok()?.min(MAX_RETRY_AFTER))
+        }
     }
 }
 

@@ -22,7 +22,7 @@ def eventually(condition):
     return outcome
 
 
-def documented(language, page="deployment.md"):
+def documented(language, page="cdn.md"):
     """The code that the manual gives in this language."""
     manual = (Path(__file__).parents[2] / "docs" / page).read_text()
     return re.search(f"```{language}\n(.*?)```", manual, re.DOTALL)[1]

@@ -69,3 +69,31 @@ async fn no_cached_copy_outlives_its_stream() {
     let seconds = reply.header("cache-control").unwrap().split(", ").filter_map(|part| part.split_once('='));
     assert!((1..=50).contains(&seconds.map(|(_, seconds)| seconds.parse::<u64>().unwrap()).sum::<u64>()));
 }
+
+#[tokio::test]
+async fn every_answer_that_needed_a_credential_is_private() {
+    let server = Server::start(&["--auth-token", "root", "--public-read", "open", "--long-poll-timeout", "10ms"]);
+    for name in ["s", "open"] {
+        server.put(name, TEXT).bearer("root").body("x").await.is(201);
+    }
+    let is_private = async |call: Call| {
+        let headers = call.start().await.unwrap().headers().clone();
+        headers.get("cache-control").is_some_and(|directives| directives.to_str().unwrap().contains("private"))
+    };
+    for (name, expected) in [("s", true), ("open", false)] {
+        let queries = ["", "last=1", "offset=now", "offset=now&live=long-poll", "offset=-1&live=sse", "offset=bad"];
+        let reads = queries.map(|query| server.get(&format!("{name}?{query}")));
+        let overlays = [("subscribe", "true"), ("accept-events", "\"prep\"")]
+            .map(|(key, value)| server.get(name).header(key, value));
+        for (number, call) in reads.into_iter().chain(overlays).chain([server.head(name)]).enumerate() {
+            assert_eq!(is_private(call.bearer("root")).await, expected, "{name} {number}");
+        }
+    }
+    for target in ["missing", "__ds/streams", "__ds/subscriptions/none", "/metrics"] {
+        assert!(
+            is_private(server.get(target).bearer("root")).await && is_private(server.get(target)).await,
+            "{target}"
+        );
+    }
+    assert!(!is_private(server.get("__ds/jwks.json")).await);
+}

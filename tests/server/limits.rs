@@ -207,3 +207,19 @@ async fn the_rate_limit_counts_by_token_or_else_by_address() {
         wary.get("s").header("x-forwarded-for", hop).await.is(status);
     }
 }
+
+#[tokio::test]
+async fn an_address_that_guesses_tokens_cannot_tell_a_right_guess_from_a_wrong_one() {
+    let server = Server::start(&["--rate-limit", "5/h", "--auth-token", "root", "--trusted-proxy", "127.0.0.1"]);
+    let from = |address: &str, token: &str| server.get("s").header("x-forwarded-for", address).bearer(token);
+    let (shared, guesser) = ("192.0.2.1", "192.0.2.2");
+    from(shared, "root").await.is(404);
+    for address in [shared, guesser] {
+        for guess in 0..6 {
+            from(address, &format!("guess-{guess}")).await.is(if guess < 5 { 401 } else { 429 });
+        }
+    }
+    from(guesser, "root").await.fails(429, "RATE_LIMITED", "--rate-limit");
+    from(shared, "root").await.is(404);
+    from("192.0.2.3", "root").await.is(404);
+}

@@ -33,5 +33,7 @@ mod space;
 mod sse;
 mod subscriptions;
 mod support;
+mod surroundings;
 mod transport;
 mod upgrade;
+mod yjs;

@@ -449,3 +449,41 @@ async fn nodes_make_one_call_for_each_generation_and_stand_in_for_a_dead_one() {
     let wake = remote.visit().await.json();
     assert_eq!(pending(&wake)[0][2], tail);
 }
+
+#[tokio::test]
+async fn a_webhook_is_told_who_calls_and_its_retry_after_is_obeyed() {
+    let server = Server::start(&FLAGS);
+    let remote = hook(&server, 600_000).await;
+    server.put("events/a", TEXT).body("1").await.is(201);
+    let mut visit = remote.visit().await;
+    let dates = "date: Mon, 01 Jan 2001 00:00:00 GMT\r\nretry-after: Mon, 01 Jan 2001 00:00:03 GMT";
+    // Without the header, the pauses would be at most 1.2 and 2.4 seconds.
+    for (start, seconds) in [("429 Slow Down\r\nretry-after: 2", 2), (&format!("503 Away\r\n{dates}"), 3)] {
+        assert!(visit.header("user-agent").unwrap().starts_with("durable-streams/"));
+        let answered = Instant::now();
+        visit.answer(start, "").await;
+        server.append("events/a", TEXT, "more").await;
+        visit = remote.visit().await;
+        assert!(answered.elapsed() + Duration::from_millis(2) >= Duration::from_secs(seconds));
+    }
+}
+
+#[tokio::test]
+async fn slow_receivers_do_not_hold_up_the_webhooks_of_another() {
+    let (server, mut slow) = (Server::start(&FLAGS), Vec::new());
+    for receiver in 0..5 {
+        let remote = Remote::start().await;
+        let spec = json!({ "type": "webhook", "pattern": "slow", "webhook": { "url": remote.origin }, "lease_ttl_ms": 600_000 });
+        for number in 0..70 {
+            server.put(&format!("{SUB}-{receiver}-{number}"), JSON).body(spec.to_string()).await.is(201);
+        }
+        slow.push(remote);
+    }
+    server.put("slow", TEXT).body("1").await.is(201);
+    let visits = slow.iter().map(|remote| Box::pin(stream::repeat(()).then(|()| remote.visit())));
+    let _unanswered: Vec<Visit> = stream::select_all(visits).take(128 + slow.len()).collect().await;
+
+    let quick = hook(&server, 600_000).await;
+    server.put("events/a", TEXT).body("1").await.is(201);
+    assert_eq!(quick.visit().await.json()["subscription_id"], "sub");
+}

@@ -4,6 +4,7 @@ use std::io::Read;
 use futures_util::future::join_all;
 use reqwest::{Certificate, Client, Version};
 use rustix::process::Signal;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
@@ -150,4 +151,123 @@ async fn the_204_of_an_append_has_no_content_length_in_http2() {
     server.client = http2_client();
     server.create("s", TEXT).await;
     assert_eq!(server.post("s", TEXT, "x").await.is(204).header("content-length"), None);
+}
+
+#[tokio::test]
+async fn a_certificate_or_key_that_does_not_load_is_named_for_what_it_is() {
+    let folder = DataDir::new();
+    let [ours, other] = [0, 1].map(|_| rcgen::generate_simple_self_signed(["a.test".into()]).unwrap());
+    let (cert, key) = (ours.cert.pem(), ours.signing_key.serialize_pem());
+    let openssl =
+        |arguments: &str| std::process::Command::new("openssl").args(arguments.split(' ')).output().unwrap().stdout;
+    let utf16: Vec<u8> = format!("\u{FEFF}{cert}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let chains = [
+        (Vec::new(), "it is empty"),
+        (utf16, "UTF-16"),
+        (ours.cert.der().to_vec(), "DER"),
+        (cert.replace('\n', "\\n").into(), "line breaks"),
+        (base64::Engine::encode(&base64::prelude::BASE64_STANDARD, &cert).into(), "base64"),
+        (cert[..200].into(), "damaged"),
+        (key.clone().into(), "swapped"),
+        (format!("{}{cert}", other.cert.pem()).into(), "wrong order"),
+    ];
+    let keys = [
+        (openssl("genpkey -algorithm ed25519 -aes128 -pass pass:secret"), "encrypted"),
+        (openssl("genrsa -traditional -aes128 -passout pass:secret 2048"), "encrypted"),
+        (openssl("genrsa 1024"), "not supported"),
+        (openssl("ecparam -genkey -name secp256k1"), "not supported"),
+        (ours.signing_key.public_key_pem().into(), "a public key"),
+        (ours.signing_key.serialize_der(), "DER"),
+    ];
+    let [cert_path, key_path] = ["cert", "key"].map(|name| folder.path(name).to_str().unwrap().to_owned());
+    let bad_chains = chains.map(|(chain, cause)| (chain, key.clone().into(), cause));
+    for (chain, key, cause) in bad_chains.into_iter().chain(keys.map(|(key, cause)| (cert.clone().into(), key, cause)))
+    {
+        fs::write(&cert_path, chain).and_then(|()| fs::write(&key_path, key)).unwrap();
+        let for_nats = ["--nats-url", "127.0.0.1:1", "--nats-tls-cert", &cert_path, "--nats-tls-key", &key_path];
+        for flags in [&["--tls-cert", &cert_path, "--tls-key", &key_path][..], &for_nats] {
+            let line = refusal_to_start(flags);
+            assert!(line.contains(cause), "{cause}: {line}");
+        }
+    }
+    assert!(!refusal_to_start(&["--tls-cert", &cert_path, &format!("--tls-key={key}")]).contains("PRIVATE"));
+}
+
+#[tokio::test]
+async fn a_certificate_that_is_out_of_date_is_served_with_a_warning() {
+    let folder = DataDir::new();
+    let server = serve_tls(&folder);
+    assert!(!server.log().contains("certificate"));
+    for (years, warning) in [((2001, 2002), "expired at 2002-01-01T00:00:00Z"), ((2200, 2201), "not valid before 2200")]
+    {
+        let (mut params, key) = (rcgen::CertificateParams::default(), rcgen::KeyPair::generate().unwrap());
+        [params.not_before, params.not_after] = [years.0, years.1].map(|year| rcgen::date_time_ymd(year, 1, 1));
+        fs::write(folder.path("cert"), params.self_signed(&key).unwrap().pem()).unwrap();
+        fs::write(folder.path("key"), key.serialize_pem()).unwrap();
+        server.logs(warning).await;
+        let mut command = binary();
+        command.env("DS_TLS_CERT", folder.path("cert")).env("DS_TLS_KEY", folder.path("key"));
+        assert!(Server::spawn(&mut command, None).log().contains(warning));
+    }
+}
+
+/// A bare HTTP/2 connection, on which a test decides exactly which frames share a write.
+struct Frames(Wire, u32);
+
+impl Frames {
+    const DATA: u8 = 0;
+    const GO_AWAY: u8 = 7;
+
+    async fn open(server: &Server) -> Self {
+        let mut wire = server.connect().await;
+        wire.send([b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", &Self::frame(4, 0, 0, &[])[..]].concat()).await;
+        Self(wire, 1)
+    }
+
+    fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+        [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+    }
+
+    /// The frames that start a tail, and may cancel it at once.
+    fn tail(&mut self, is_cancelled: bool) -> Vec<u8> {
+        let (path, stream) = (b"/v1/stream/s?offset=now&live=sse", self.1);
+        self.1 += 2;
+        let headers =
+            Self::frame(1, 5, stream, &[&[0x82, 0x86, 0x01, 1, b'a', 0x04, path.len() as u8], &path[..]].concat());
+        [headers, if is_cancelled { Self::frame(3, 0, stream, &[0, 0, 0, 8]) } else { Vec::new() }].concat()
+    }
+
+    /// Reads on until the first tail has sent this text, or the connection ends.
+    async fn receives(&mut self, text: &str) -> bool {
+        let mut head = [0; 9];
+        while tokio::time::timeout(PATIENCE, self.0.0.read_exact(&mut head)).await.unwrap().is_ok()
+            && head[3] != Self::GO_AWAY
+        {
+            let mut payload = vec![0; usize::from(head[1]) << 8 | usize::from(head[2])];
+            self.0.0.read_exact(&mut payload).await.unwrap();
+            if head[3] == Self::DATA && head[5..] == [0, 0, 0, 1] && String::from_utf8_lossy(&payload).contains(text) {
+                return true;
+            }
+        }
+        false
+    }
+}
+
+#[tokio::test]
+async fn cancelling_http2_requests_spares_the_connection_unless_it_is_a_flood() {
+    let server = Server::start(&["--sse-lifetime", "1h"]);
+    server.create("s", TEXT).await;
+    let mut frames = Frames::open(&server).await;
+    let first = frames.tail(false);
+    frames.0.send(first).await;
+    assert!(frames.receives("control").await);
+    for (round, count) in [100; 20].into_iter().chain([1000]).enumerate() {
+        let burst: Vec<u8> = (0..count).flat_map(|_| frames.tail(true)).collect();
+        frames.0.send(burst).await;
+        server.append("s", TEXT, format!("round {round}")).await;
+        assert!(frames.receives(&format!("round {round}")).await);
+    }
+    let flood: Vec<u8> = (0..100_000).flat_map(|_| frames.tail(true)).collect();
+    drop(frames.0.0.write_all(&flood).await);
+    assert!(!frames.receives("never sent").await);
 }

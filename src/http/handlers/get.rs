@@ -28,6 +28,9 @@ pub async fn read(
     let mut view = reader.view_as_stream()?;
     let position = match query.last.filter(|_| start == Start::Now) {
         Some(count) => Box::pin(reader.start_of_last(count, view)).await?,
+        None if matches!(start, Start::At(_)) && is_yjs_stream(app, name) => {
+            Box::pin(reader.locate_forgiving_one_more(start, view)).await?
+        }
         None => reader.locate(start, view).await?,
     };
     reader.touch();
@@ -89,6 +92,12 @@ pub async fn read(
         }
     }
     send_page(app, page, compression, headers).await
+}
+
+/// The Yjs server of the protocol's authors resumes after a snapshot by adding 1 to an offset, as if offsets counted
+/// appends. Taken at its word, it would lose the first byte of the next update, and corrupt the document.
+fn is_yjs_stream(app: &App, name: &Name) -> bool {
+    app.settings.yjs_streams.iter().any(|glob| glob.matches(name))
 }
 
 fn allow_caching(app: &App, audience: Audience, reader: &Reader, headers: &mut HeaderMap) {

@@ -22,7 +22,7 @@ pub async fn health() -> Response {
 pub async fn readiness(State(app): State<Arc<App>>) -> Result<Response, Problem> {
     let keys = app.settings.credentials.as_ref().and_then(Credentials::key_source);
     let obstacle = match (app.store.check_reachable(), keys) {
-        _ if app.store.is_ending_live_reads() => "the server is stopping".into(),
+        _ if app.drain.has_begun() => "the server is stopping".into(),
         _ if app.store.has_failed() => "writes have stopped after a disk failure; the log has the cause".into(),
         (Err(unreachable), _) => unreachable.to_string(),
         (_, Some(keys)) if !keys.has_keys() => Denial::KeysUnavailable.to_string(),
@@ -31,8 +31,12 @@ pub async fn readiness(State(app): State<Arc<App>>) -> Result<Response, Problem>
     Err(Problem::unavailable("NOT_READY", obstacle))
 }
 
-pub async fn metrics(State(app): State<Arc<App>>, request: Parts) -> Result<Response, Problem> {
-    Caller::admit(&app, &request).await?.may_administer_the_server()?;
+pub async fn metrics(State(app): State<Arc<App>>, request: Parts) -> Response {
+    app.for_credentials_only(&request.method, render_metrics(&app, &request).await.into_response())
+}
+
+async fn render_metrics(app: &App, request: &Parts) -> Result<Response, Problem> {
+    Caller::admit(app, request).await?.may_administer_the_server()?;
     let text = app.metrics.render(&app.store.usage().await?);
     Ok(uncached(
         OPEN_METRICS,

@@ -26,8 +26,8 @@ pub use self::overlay::{Exchange, Overlay};
 use super::app::App;
 use super::headers::{self, METHODS};
 use super::request::{Caller, RequestBody, query, refuse_conditions, target};
-use super::response::Problem;
-use crate::access::Permission;
+use super::response::{Problem, caching};
+use crate::access::{Credentials, Permission};
 
 /// No cached page may answer a request that an overlay would.
 const OVERLAY_HEADERS: HeaderValue = HeaderValue::from_static("subscribe, version, parents, accept-events");
@@ -49,6 +49,13 @@ pub async fn handle(State(streams): State<Arc<Streams>>, request: Request) -> Re
         headers::add_to_list(response.headers_mut(), header::VARY, OVERLAY_HEADERS);
         overlays.iter().for_each(|overlay| overlay.annotate(&head, &mut response));
     }
+    let settings = &streams.app.settings;
+    let is_public = |credentials: &Credentials| {
+        target::stream_name(&settings.root, head.uri.path()).is_ok_and(|name| credentials.is_public(&name))
+    };
+    if settings.credentials.as_ref().is_some_and(|credentials| !(is_read && is_public(credentials))) {
+        caching::keep_private(&head.method, &mut response);
+    }
     response
 }
 
@@ -61,6 +68,9 @@ async fn answer(
     let caller = &Caller::admit(app, request).await?;
     let name = &target::stream_name(&app.settings.root, request.uri.path())?;
     refuse_conditions(request)?;
+    if matches!(request.method, Method::POST | Method::PUT) {
+        app.drain.admit()?;
+    }
     let exchange = Exchange { app, caller, name, request };
     let overlay = match overlays.iter().find(|overlay| overlay.handles(request)) {
         Some(overlay) => overlay,

@@ -35,11 +35,16 @@ impl<'a> Caller<'a> {
             None => None,
         };
         if let Some(limit) = &app.settings.rate_limit {
-            let requester = match &token {
-                Some(Ok(grant)) => Requester::Token(grant.fingerprint),
-                _ => Requester::at(app.settings.forwarding.client_address(request)),
+            let address = Requester::at(app.settings.forwarding.client_address(request));
+            let admitted = match &token {
+                Some(Ok(grant)) if grant.rests_on_secret => limit
+                    .check_for_guessing(address, grant.fingerprint)
+                    .and_then(|()| limit.admit(Requester::Token(grant.fingerprint))),
+                Some(Ok(grant)) => limit.admit(Requester::Token(grant.fingerprint)),
+                Some(Err(Denial::Invalid(_))) => limit.admit_wrong_token(address),
+                _ => limit.admit(address),
             };
-            limit.admit(requester).map_err(too_many_requests)?;
+            admitted.map_err(too_many_requests)?;
         }
         let is_producer = credentials.is_some() && request.headers.contains_key(headers::PRODUCER_ID);
         Ok(Self { credentials, token, is_producer })
@@ -69,6 +74,9 @@ impl<'a> Caller<'a> {
         }
         let hint = match self.grant()?.flaw {
             Some(flaw) => format!("one of its scopes is ignored, since {flaw}"),
+            None if !self.grant()?.has_scopes() => {
+                "it has no scope for this server at all; see --jwt-scope-claim and --jwt-scope-prefix".into()
+            }
             None => "* stays within a segment, and ** does not".into(),
         };
         Err(self.too_narrow(format!("the token has no {permission}:GLOB scope that covers {name}; {hint}")))

@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use axum::http::{HeaderMap, HeaderValue, header};
+use axum::http::{HeaderMap, HeaderValue, Method, header};
+use axum::response::Response;
 
 use crate::http::headers;
 use crate::protocol::{Position, StreamId, Timestamp, View};
@@ -54,6 +55,21 @@ pub fn document_etag(id: StreamId, log_end: Position) -> String {
 /// For what may change at any time.
 pub fn revalidated(is_public: bool) -> HeaderValue {
     HeaderValue::from_static(if is_public { "no-cache" } else { "private, no-cache" })
+}
+
+/// Adds `private` to a response that needed a credential, since some CDNs obey nothing else, and cache even errors.
+/// A route's own `public` stands. No cache keeps the answer to a write that says nothing.
+pub fn keep_private(method: &Method, response: &mut Response) {
+    let sent = response.headers_mut();
+    if headers::list(sent, &header::CACHE_CONTROL).any(|directive| matches!(directive, "public" | "private")) {
+        return;
+    }
+    let directives = match sent.get(header::CACHE_CONTROL) {
+        Some(directives) => headers::value([b"private, ", directives.as_bytes()].concat()),
+        None if method.is_safe() => HeaderValue::from_static("private, no-store"),
+        None => return,
+    };
+    sent.insert(header::CACHE_CONTROL, directives);
 }
 
 /// Proxies that compress weaken a tag, and some scripts drop its quotes.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::reader::Reader;
-use crate::protocol::{AppendEnd, Position, Refusal, Start, Timestamp, View};
+use crate::protocol::{AppendEnd, Offset, Position, Refusal, Start, Timestamp, View};
 use crate::store::chunk::Boundary;
 use crate::store::error::Error;
 
@@ -17,6 +17,27 @@ impl Reader {
             return Err(Refusal::InvalidOffset("it lies inside a JSON message").into());
         }
         Ok(position)
+    }
+
+    /// Like [`Reader::locate`], but an offset one past the end of an append means that end. An offset at which an append
+    /// ends keeps its own meaning, since the server has given it out.
+    pub async fn locate_forgiving_one_more(&mut self, start: Start, view: View) -> Result<Position, Error> {
+        if let Start::At(offset @ Offset { position: 2.., .. }) = start {
+            let one_less = Start::At(Offset { position: offset.position - 1, ..offset });
+            if !self.ends_an_append(start, view).await? && self.ends_an_append(one_less, view).await? {
+                return self.locate(one_less, view).await;
+            }
+        }
+        self.locate(start, view).await
+    }
+
+    async fn ends_an_append(&mut self, start: Start, view: View) -> Result<bool, Error> {
+        Ok(match self.config().position(start, view) {
+            // The boundaries before the earliest byte are gone.
+            Ok(position) if position == view.tail || position == view.earliest => true,
+            Ok(position) if position > view.earliest => self.time_of_append(position).await?.is_some(),
+            _ => false,
+        })
     }
 
     /// Where the last `count` JSON messages start, or else bytes. Text starts with a whole character.

@@ -1,9 +1,10 @@
-use std::io::Write;
+mod decoding;
+mod draining;
+mod headers;
+mod https;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use flate2::write::GzEncoder;
-use tokio::io::AsyncReadExt;
 
 use crate::support::*;
 
@@ -32,7 +33,7 @@ async fn begin(server: &Server, start: &str) -> (String, Visit) {
     };
     let (created, visit) = tokio::join!(allowed(server, &upstream), answer);
     assert!(created.body.is_empty() && created.header("upstream-content-type").is_some());
-    (created.is(201).header("location").unwrap().strip_prefix(&server.origin).unwrap().into(), visit)
+    (url_of(server, created), visit)
 }
 
 fn unsigned(url: &str) -> &str {
@@ -41,6 +42,28 @@ fn unsigned(url: &str) -> &str {
 
 async fn holds(server: &Server, url: &str, bytes: &[u8]) {
     eventually("the bytes were stored", async || server.get(url).await.body == bytes).await;
+}
+
+/// Waits for the end, and returns the outcome and the bytes.
+async fn ending(server: &Server, url: &str) -> (String, Vec<u8>) {
+    eventually("it ended", async || server.get(url).await.header("stream-closed").is_some()).await;
+    let stored = server.get(url).await;
+    (stored.header("upstream-outcome").unwrap().into(), stored.body.into())
+}
+
+fn url_of(server: &Server, created: Reply) -> String {
+    created.is(201).header("location").unwrap().strip_prefix(&server.origin).unwrap().into()
+}
+
+/// Has an upstream send these bytes and close its connection. Returns the proxy's reply, and the request's head.
+async fn exchange(server: &Server, call: impl FnOnce(Call) -> Call, response: impl AsRef<[u8]>) -> (Reply, String) {
+    let upstream = Remote::start().await;
+    let answer = async {
+        let mut visit = upstream.visit().await;
+        visit.wire.send(response).await;
+        visit.head
+    };
+    tokio::join!(call(allowed(server, &upstream)), answer)
 }
 
 /// Checks that every way to read ends in these bytes and this outcome.
@@ -81,52 +104,6 @@ async fn each_chunk_is_readable_as_it_arrives_and_the_bytes_are_exact() {
         }
         upstream.chunk("").await;
         assert_ends(&server, &url, &[&chunks.concat(), &burst[..]].concat(), "complete").await;
-    }
-}
-
-#[tokio::test]
-async fn a_compressed_response_is_stored_plain_as_it_arrives() {
-    let server = start(&[]);
-    let (url, mut upstream) = begin(&server, &format!("{SSE}\r\ncontent-encoding: gzip")).await;
-    let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::default());
-    encoder.write_all(b"first").and_then(|()| encoder.flush()).unwrap();
-    upstream.chunk(std::mem::take(encoder.get_mut())).await;
-    holds(&server, &url, b"first").await;
-    upstream.chunk(encoder.finish().unwrap()).await;
-    upstream.chunk("").await;
-    assert_ends(&server, &url, b"first", "complete").await;
-}
-
-#[tokio::test]
-async fn every_coding_is_undone_to_its_last_member_and_a_broken_one_is_not_complete() {
-    let server = start(&[]);
-    macro_rules! compress {
-        ($encoder:ident, $text:literal) => {{
-            let mut compressed = Vec::new();
-            async_compression::tokio::bufread::$encoder::new(&$text[..]).read_to_end(&mut compressed).await.unwrap();
-            compressed
-        }};
-    }
-    let bodies = [
-        ("X-GZIP", [compress!(GzipEncoder, b"one"), compress!(GzipEncoder, b"two")].concat()),
-        ("zstd", [compress!(ZstdEncoder, b"one"), compress!(ZstdEncoder, b"two")].concat()),
-        ("deflate", compress!(ZlibEncoder, b"onetwo")),
-        ("br", compress!(BrotliEncoder, b"onetwo")),
-    ];
-    for (coding, body) in bodies {
-        for (sent, outcome) in [(&body[..], "complete"), (&body[..body.len() - 1], "failed")] {
-            let (url, mut upstream) = begin(&server, &format!("{SSE}\r\ncontent-encoding: {coding}")).await;
-            upstream.chunk(sent).await;
-            upstream.chunk("").await;
-            eventually("it ended", async || server.get(&url).await.header("stream-closed").is_some()).await;
-            let stored = server.get(&url).await;
-            assert_eq!(stored.header("upstream-outcome"), Some(outcome), "{coding}");
-            assert!(if outcome == "complete" {
-                stored.text() == "onetwo"
-            } else {
-                "onetwo".starts_with(&stored.text())
-            });
-        }
     }
 }
 
@@ -294,7 +271,7 @@ async fn an_upstream_that_refuses_redirects_or_is_silent_makes_no_stream() {
     assert!(elsewhere.has_no_visitor().await);
 
     let hung_up = tokio::join!(allowed(&server, &upstream), async { drop(upstream.visit().await) }).0;
-    for reply in [hung_up, answered("200 OK\r\ncontent-encoding: gzip\r\ncontent-encoding: gzip", b"x").await] {
+    for reply in [hung_up, answered("200 OK\r\ncontent-encoding: br, br, br, br, br, br", b"x").await] {
         let reply = reply.fails(502, "UPSTREAM_ERROR", "upstream");
         assert_eq!((reply.header("upstream-status"), reply.header("upstream-content-type")), (Some("502"), Some(JSON)));
     }

@@ -1,0 +1,115 @@
+//! Reading the `DS_` variables as orchestrators and env files really set them.
+//!
+//! | who | sets | taken as |
+//! | --- | --- | --- |
+//! | Compose, for an unset variable | an empty value | unset |
+//! | Kubernetes and Docker links, for a service named `ds` | `DS_PORT=tcp://10.0.0.1:4437` | unset |
+//! | `docker --env-file` | quotes, trailing spaces and `# comments` as part of the value | the value without them |
+//! | ConfigMaps and YAML blocks | a final line break, or a list with one member a line | the value, or that list |
+//!
+//! The parser reads variables itself, and safe Rust cannot change them. So a variable that needs tidying is detached
+//! from its flag, and its tidied value is given as an argument instead.
+
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+
+use clap::builder::{BoolishValueParser, TypedValueParser};
+use clap::{Arg, Command};
+
+use crate::bom;
+
+const CREDENTIALS: [&str; 5] =
+    ["DS_AUTH_TOKEN", "DS_AUTH_TOKEN_FILE", "DS_JWT_SECRET", "DS_JWT_SECRET_FILE", "DS_JWKS_URL"];
+
+/// What the server should know of its variables.
+#[derive(Default)]
+pub struct Findings {
+    /// These wait here, since the log's own flags have yet to be parsed.
+    pub warnings: Vec<String>,
+    /// A variable for a credential that is empty, which suggests that the server was meant to have one.
+    pub empty_credential: Option<String>,
+}
+
+/// Returns the parser to use, and adds to the `arguments` for it.
+pub fn tidy(command: Command, arguments: &mut Vec<OsString>, findings: &mut Findings) -> Command {
+    let subcommand =
+        arguments.get(1).and_then(|word| command.find_subcommand(word)).map(|found| found.get_name().to_owned());
+    let start = arguments.len().min(1 + usize::from(subcommand.is_some()));
+    let mut tidy_flags = |command: Command| {
+        command.mut_args(|flag| {
+            let Some(replacement) = replacement(&flag, findings) else { return flag };
+            if !is_given(&flag, arguments) {
+                arguments.splice(start..start, replacement.map(OsString::from));
+            }
+            flag.env(None)
+        })
+    };
+    match subcommand {
+        Some(name) => command.mut_subcommand(name, tidy_flags),
+        None => tidy_flags(command),
+    }
+}
+
+fn is_given(flag: &Arg, arguments: &[OsString]) -> bool {
+    let name = |argument: &OsString| Some(argument.to_string_lossy().strip_prefix("--")?.split('=').next()?.to_owned());
+    arguments.iter().filter_map(name).any(|name| flag.get_long() == Some(&name))
+}
+
+/// Returns `None` if the flag's variable is fine as it is, and otherwise the argument, if any, that replaces it.
+fn replacement(flag: &Arg, findings: &mut Findings) -> Option<Option<String>> {
+    let (name, long) = (flag.get_env()?.to_str()?, flag.get_long()?);
+    let raw = std::env::var(name).ok()?;
+    let value = tidied(flag, name, &raw, findings);
+    if value.is_empty() {
+        if CREDENTIALS.contains(&name) {
+            findings.empty_credential = Some(name.into());
+        }
+        return Some(None);
+    }
+    if name == "DS_PORT" && ["tcp://", "udp://", "sctp://"].iter().any(|scheme| value.starts_with(scheme)) {
+        findings
+            .warnings
+            .push("DS_PORT is ignored, since it holds the address of a service named ds and not a port".into());
+        return Some(None);
+    }
+    // A directory that was once made under an untidy name holds the user's data.
+    if value == raw || (flag.get_id() == "data_dir" && Path::new(&raw).exists()) {
+        return None;
+    }
+    if flag.get_action().takes_values() {
+        return Some(Some(format!("--{long}={value}")));
+    }
+    let is_on = BoolishValueParser::new().parse_ref(&Command::default(), None, OsStr::new(&value)).ok()?;
+    Some(is_on.then(|| format!("--{long}")))
+}
+
+fn tidied(flag: &Arg, name: &str, raw: &str, findings: &mut Findings) -> String {
+    let text = bom::trim(raw);
+    if ["_TOKEN", "_SECRET", "_PASSWORD"].iter().any(|end| name.ends_with(end)) {
+        // Any character may belong to a secret, and clients may be sending the quotes too.
+        return match unquoted(text) {
+            Some("") => String::new(),
+            Some(_) => {
+                findings.warnings.push(format!("{name} is in quotes, and they count as part of it"));
+                text.into()
+            }
+            None => text.into(),
+        };
+    }
+    let text = if flag.is_hide_env_values_set() { text.into() } else { without_comments(text) };
+    let text = unquoted(&text).unwrap_or(&text).trim();
+    if flag.get_value_delimiter().is_none() {
+        return text.into();
+    }
+    let members = text.split([',', '\n']).map(str::trim).map(|member| unquoted(member).unwrap_or(member));
+    members.filter(|member| !member.is_empty()).collect::<Vec<_>>().join(",")
+}
+
+fn without_comments(text: &str) -> String {
+    text.lines().filter_map(|line| line.split(" #").next()).map(str::trim_end).collect::<Vec<_>>().join("\n")
+}
+
+fn unquoted(text: &str) -> Option<&str> {
+    let inside = |quote| text.strip_prefix(quote)?.strip_suffix(quote).filter(|inside: &&str| !inside.contains(quote));
+    ['"', '\''].into_iter().find_map(inside)
+}
