@@ -45,7 +45,8 @@ impl Forwarding {
     pub fn has_allowed_host(&self, request: &Request) -> bool {
         let header = request.headers().get(header::HOST).and_then(|host| host.to_str().ok());
         let authority = request.uri().authority().map(Authority::as_str).or(header).unwrap_or_default();
-        let host = authority.split(':').next().unwrap_or_default().trim_end_matches('.');
+        let host =
+            authority[..memchr::memchr(b':', authority.as_bytes()).unwrap_or(authority.len())].trim_end_matches('.');
         let is_local = |last_label: &str| {
             last_label.bytes().all(|byte| byte.is_ascii_digit())
                 || ["localhost", "local", "internal", "test"].iter().any(|label| label.eq_ignore_ascii_case(last_label))

@@ -32,7 +32,7 @@ pub struct Offer {
 impl Offer {
     /// The one that the client prefers, if it asks for any that is known.
     pub fn of(request: &Parts) -> Option<Self> {
-        if request.method != Method::GET {
+        if request.method != Method::GET || !request.headers.keys().any(|name| name == ACCEPT_EVENTS) {
             return None;
         }
         let lines = request.headers.get_all(ACCEPT_EVENTS).iter().filter_map(|line| line.to_str().ok());

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::Refusal;
 
 const MAX_BYTES: usize = 256;
+/// Nearly every append has one of these, and is spared the check of its form.
+const USUAL_TYPES: [&str; 3] = ["application/json", "application/octet-stream", "text/plain"];
 
 /// A media type as its sender spelled it, parameters included.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,6 +16,9 @@ pub struct ContentType(Box<str>);
 
 impl ContentType {
     pub fn new(text: &str) -> Result<Self, Refusal> {
+        if USUAL_TYPES.contains(&text) {
+            return Ok(Self(text.into()));
+        }
         let is_token = |part: &str| {
             let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
             !part.is_empty() && part.bytes().all(allowed)
@@ -102,7 +107,7 @@ impl ContentType {
 
     /// The type without its parameters.
     pub fn essence(&self) -> &str {
-        self.0.split(';').next().unwrap_or_default().trim_ascii()
+        self.0[..memchr::memchr(b';', self.0.as_bytes()).unwrap_or(self.0.len())].trim_ascii()
     }
 
     fn charset(&self) -> Option<&str> {

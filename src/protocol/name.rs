@@ -19,13 +19,14 @@ impl Name {
     /// through some of them.
     pub fn new(text: &str) -> Result<Self, Refusal> {
         let name: Arc<str> = if text.is_ascii() { text.into() } else { text.nfc().collect::<String>().into() };
+        let segments = || name.as_bytes().split(|&byte| byte == b'/');
         let problem = if name.len() > MAX_BYTES {
             "it is longer than 1024 bytes"
         } else if name.chars().any(char::is_control) {
             "it holds a control character"
-        } else if name.split('/').any(str::is_empty) {
+        } else if segments().any(<[u8]>::is_empty) {
             "it is empty, or has a leading, doubled or trailing slash"
-        } else if name.split('/').any(|segment| segment == "." || segment == "..") {
+        } else if segments().any(|segment| matches!(segment, b"." | b"..")) {
             "it has a . or .. segment"
         } else {
             return Ok(Self(name));
@@ -40,7 +41,7 @@ impl Name {
 
     /// Whether the name belongs to the server's own features rather than to its users.
     pub fn is_reserved(&self) -> bool {
-        self.0.split('/').next() == Some("__ds")
+        self.0.strip_prefix("__ds").is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
     pub fn as_str(&self) -> &str {

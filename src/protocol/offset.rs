@@ -41,12 +41,11 @@ pub struct Offset {
 impl Offset {
     /// Spells the offset without the formatting machinery, since every response carries one.
     pub fn to_ascii(self) -> [u8; 2 * DIGITS + 1] {
-        let mut text = [b'_'; 2 * DIGITS + 1];
-        for (mut number, start) in [(self.id.0, 0), (self.position, DIGITS + 1)] {
-            for digit in text[start..start + DIGITS].iter_mut().rev() {
-                *digit = b'0' + (number % 10) as u8;
-                number /= 10;
-            }
+        let (mut text, mut buffer) = ([b'0'; 2 * DIGITS + 1], itoa::Buffer::new());
+        text[DIGITS] = b'_';
+        for (number, end) in [(self.id.0, DIGITS), (self.position, 2 * DIGITS + 1)] {
+            let digits = buffer.format(number % 10_u64.pow(DIGITS as u32)).as_bytes();
+            text[end - digits.len()..end].copy_from_slice(digits);
         }
         text
     }

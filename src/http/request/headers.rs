@@ -30,6 +30,11 @@ pub fn creation(app: &App, request: &Parts) -> Result<CreateRequest, Problem> {
 
 /// What a request's headers ask of an append, beside its data.
 pub fn effects(sent: &HeaderMap) -> Result<AppendRequest, Problem> {
+    // Most appends have none of these headers, and one pass over the names costs less than looking each up.
+    let may_matter = |name: &str| name.starts_with("stream-") || name.starts_with("producer-") || name == "if-match";
+    if !sent.keys().any(|name| may_matter(name.as_str())) {
+        return Ok(AppendRequest::default());
+    }
     Ok(AppendRequest {
         close: parse::is_true(sent, &headers::CLOSED)?,
         stream_seq: parse::opaque(sent, &headers::SEQ)?,

@@ -20,39 +20,48 @@ pub struct ReadQuery {
 
 impl ReadQuery {
     pub fn parse(query: &str) -> Result<Self, Problem> {
-        let live = match parameter(query, "live")?.as_deref() {
+        let [live, offset, last, cursor] = parameters(query, ["live", "offset", "last", "cursor"])?;
+        let live = match live.as_deref() {
             None => None,
             Some("long-poll") => Some(Live::LongPoll),
             Some("sse") => Some(Live::Sse),
             Some(_) => return Err(invalid("live must be long-poll or sse; leave it out to read without waiting")),
         };
-        let offset = parameter(query, "offset")?.map(|offset| offset.parse()).transpose()?;
-        let last = parameter(query, "last")?.map(|digits| count("last", &digits)).transpose()?;
+        let offset = offset.map(|offset| offset.parse()).transpose()?;
+        let last = last.map(|digits| count("last", &digits)).transpose()?;
         if offset.is_some() && last.is_some() {
             return Err(invalid("last stands in place of offset; leave it out when going on from Stream-Next-Offset"));
         }
         // A cursor only varies the URL, so one from another server does no harm.
-        let cursor = parameter(query, "cursor")?.and_then(|cursor| cursor.parse().ok());
+        let cursor = cursor.and_then(|cursor| cursor.parse().ok());
         Ok(Self { offset, last, live, cursor: cursor.filter(|&cursor| cursor <= cursor::MAX) })
     }
 }
 
 /// Whether a query says where or how to read, in any spelling.
 pub fn has_read_parameters(query: &str) -> bool {
-    ["offset", "live", "last"].iter().any(|key| !matches!(parameter(query, key), Ok(None)))
+    query.starts_with("offset=") || !matches!(parameters(query, ["offset", "live", "last"]), Ok([None, None, None]))
 }
 
-/// A repeated parameter is refused, since a cache and this server might each pick another.
 pub fn parameter<'a>(query: &'a str, wanted: &str) -> Result<Option<Cow<'a, str>>, Problem> {
-    let mut found = None;
+    parameters(query, [wanted]).map(|[value]| value)
+}
+
+/// Finds several parameters in one pass. A repeated one is refused, since a cache and this server might each pick another.
+fn parameters<'a, const N: usize>(query: &'a str, wanted: [&str; N]) -> Result<[Option<Cow<'a, str>>; N], Problem> {
+    let mut found = [const { None }; N];
     for (key, value) in form_urlencoded::parse(query.as_bytes()) {
-        if key == wanted {
-            if found.replace(value).is_some() {
-                return Err(invalid(&format!("{wanted} is given more than once")));
-            }
-        } else if key.strip_prefix("amp;").unwrap_or(&key).trim().eq_ignore_ascii_case(wanted) {
+        let meant = key.strip_prefix("amp;").unwrap_or(&key).trim();
+        let Some((wanted, slot)) = wanted.iter().zip(&mut found).find(|(wanted, _)| meant.eq_ignore_ascii_case(wanted))
+        else {
+            continue;
+        };
+        if key != *wanted {
             // Ignored like any unknown parameter, it would make the read start over without a word.
             return Err(invalid(&format!("the parameter {key:?} must be spelled {wanted}")));
+        }
+        if slot.replace(value).is_some() {
+            return Err(invalid(&format!("{wanted} is given more than once")));
         }
     }
     Ok(found)

@@ -13,6 +13,9 @@ pub fn stream_name(root: &str, path: &str) -> Result<Name, Refusal> {
 }
 
 pub fn decode(encoded: &str) -> Result<Name, Refusal> {
+    if !encoded.as_bytes().contains(&b'%') {
+        return Name::new(encoded);
+    }
     let is_escape = |after: &str| after.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit));
     if !encoded.split('%').skip(1).all(is_escape) {
         return Err(Refusal::InvalidName("a % must be followed by two hex digits; write a plain % as %25"));
