@@ -11,7 +11,7 @@ pub enum Permission {
     Read,
     /// Create, append and close.
     Write,
-    /// Delete and trim.
+    /// Delete, trim and manage subscriptions. With `**`, also read `/metrics`.
     Admin,
     /// Use the proxy. It is about no streams, so its scope has no glob.
     Proxy,

@@ -1,4 +1,4 @@
-//! The memory limit of the process's control group, beyond which the kernel kills it.
+//! The memory limit of the process's control group, beyond which the kernel throttles or kills it.
 
 use std::fs;
 use std::path::Path;

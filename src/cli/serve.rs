@@ -66,7 +66,8 @@ struct Storage {
     /// With --data-dir or --nats-url, the memory for recent data and the index [default: 256MiB, or a quarter of the container's memory if that is less]
     #[arg(long, env = "DS_CACHE_SIZE", value_name = "SIZE", value_parser = values::size)]
     cache_size: Option<usize>,
-    /// Without either, the most that streams may hold [default: 1GiB, or three quarters of the container's memory if that is less]
+    /// Without --data-dir or --nats-url, the most that streams may hold [default: 1GiB, or three quarters of the
+    /// container's memory if that is less]
     #[arg(long, env = "DS_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]
     max_memory: Option<usize>,
 }

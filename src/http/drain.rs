@@ -1,4 +1,5 @@
-//! Draining: the time between a signal to stop and the stop itself, in which long work may finish but none may start.
+//! Draining: the time between a signal to stop and the stop itself, in which proxied responses may finish, while new
+//! ones and any `PUT` or `POST` to a stream are refused.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 

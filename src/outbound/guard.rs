@@ -13,7 +13,7 @@ const fn v6(first: u16, second: u16, bits: u8) -> Ipv6Net {
     Ipv6Net::new_assert(Ipv6Addr::new(first, second, 0, 0, 0, 0, 0, 0), bits)
 }
 
-/// What IANA has set aside, from multicast on, and the one public address that Azure keeps for its hosts.
+/// IANA's special-purpose ranges, everything from 224.0.0.0 up, and Azure's platform address, 168.63.129.16.
 const SPECIAL_V4: [Ipv4Net; 15] = [
     v4([0, 0, 0, 0], 8),
     v4([10, 0, 0, 0], 8),

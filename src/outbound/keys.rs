@@ -50,14 +50,15 @@ pub struct Keys {
 }
 
 impl Keys {
-    /// An HMAC that only this server can make or check. `claim` must start with what it is for.
-    pub fn seal(&self, claim: &str) -> String {
-        URL_SAFE_NO_PAD.encode(hmac::sign(&self.secret, claim.as_bytes()))
+    /// An HMAC that only this server can make or check. `message` must start with its purpose, such as `proxy/`, so
+    /// that an HMAC for one use is not valid for another.
+    pub fn mac(&self, message: &str) -> String {
+        URL_SAFE_NO_PAD.encode(hmac::sign(&self.secret, message.as_bytes()))
     }
 
     /// Compares in constant time.
-    pub fn has_sealed(&self, claim: &str, seal: &str) -> bool {
-        URL_SAFE_NO_PAD.decode(seal).is_ok_and(|seal| hmac::verify(&self.secret, claim.as_bytes(), &seal).is_ok())
+    pub fn verify_mac(&self, message: &str, mac: &str) -> bool {
+        URL_SAFE_NO_PAD.decode(mac).is_ok_and(|mac| hmac::verify(&self.secret, message.as_bytes(), &mac).is_ok())
     }
 
     /// Text that only this server can read back.

@@ -1,4 +1,4 @@
-//! Requests to other servers, and the keys with which this server signs.
+//! Requests to proxy upstreams and webhooks, and the keys with which this server signs.
 //!
 //! Clients choose the URLs of proxy upstreams and of webhooks, so a request to one must not reach an address that the
 //! operator has not allowed. All such requests go through [`Outbound`], and the caller states a [`Reach`]: the class of
@@ -8,8 +8,9 @@
 //! `forward_proxy` that `HTTPS_PROXY` names. This is built on hyper's connections and not on a whole HTTP client,
 //! because those share an HTTP/2 connection among all requests to a server, and let a proxy resolve names.
 //!
-//! `keys` holds the server's HMAC and Ed25519 keys, which sign proxy URLs, wake tokens and webhook calls. They are kept
-//! in a hidden stream, so they survive restarts, and every node of a cluster has the same ones.
+//! `keys` holds the server's HMAC and Ed25519 keys, which sign proxy URLs, wake tokens and webhook calls, and encrypt
+//! the names in listing cursors. They are kept in a hidden stream, so they survive restarts, and every node of a
+//! cluster has the same ones.
 //!
 //! # Invariants
 //!

@@ -6,7 +6,7 @@
 //! 1. A client posts to `/v1/proxy`, and names the other server, called the upstream, in a header. `outgoing` builds
 //!    the request, and `upstream` checks its URL against the operator's `allowlist` and sends it.
 //! 2. When the response begins, `upstream` creates a hidden stream under `__ds/proxy/`. The client gets a `signed_url`,
-//!    with which it reads that stream as it would any other, and the headers that are `reported`.
+//!    with which it reads that stream as it would any other, and some `upstream_headers`.
 //! 3. A task in `pipe` appends the body as it arrives, after `decoding` has undone any compression. It does so whether
 //!    or not anybody is reading, and closes the stream with an `outcome` that says how the response ended.
 //!
@@ -24,10 +24,10 @@ mod orphans;
 mod outcome;
 mod outgoing;
 mod pipe;
-mod reported;
 mod signed_url;
 mod state;
 mod upstream;
+mod upstream_headers;
 
 use std::sync::Arc;
 

@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use super::outcome::Outcome;
-use super::pipe::close_at_last;
+use super::pipe::close_with_retries;
 use super::state::PREFIX;
 use crate::protocol::{AppendRequest, ContentType, CreateRequest, Name, Offset, Refusal, Retention};
 use crate::store::{Error, Store};
@@ -32,7 +32,7 @@ async fn close_open(store: &Arc<Store>, prefix: &str, own_run: &str) -> Result<(
     let (mut listing, own) = (store.list(prefix), format!("{PREFIX}{own_run}"));
     while let Some(page) = listing.next_page().await? {
         let orphans = page.iter().filter(|stream| !stream.view.closed && !stream.name.as_str().starts_with(&own));
-        join_all(orphans.map(|stream| close_at_last(store, &stream.name, Outcome::Interrupted))).await;
+        join_all(orphans.map(|stream| close_with_retries(store, &stream.name, Outcome::Interrupted))).await;
     }
     Ok(())
 }

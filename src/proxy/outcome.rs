@@ -46,7 +46,7 @@ impl Extension for Labels {
     fn add_headers(&self, reader: &Reader, is_at_end: bool, sent: &mut HeaderMap) {
         for name in BODY_LABELS.into_iter().chain(is_at_end.then_some(OUTCOME)) {
             let Some(text) = reader.attribute(name.as_str()) else { continue };
-            // Every response exposes the other labels to web pages.
+            // These three are in every response's `Access-Control-Expose-Headers` already.
             if ![CONTENT_TYPE, STATUS, OUTCOME].contains(&name) {
                 headers::add_to_list(sent, header::ACCESS_CONTROL_EXPOSE_HEADERS, name.clone().into());
             }

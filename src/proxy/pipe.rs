@@ -59,7 +59,7 @@ impl Pipe {
             Ok(()) | Err(Error::Refused(_) | Error::Stopping) => {}
             Err(error) => {
                 tracing::error!("a proxied response could not be stored: {error}");
-                close_at_last(&store, &name, Outcome::Failed).await;
+                close_with_retries(&store, &name, Outcome::Failed).await;
             }
         }
     }
@@ -150,7 +150,7 @@ pub async fn abort(store: &Arc<Store>, name: &Name) -> Result<(), Error> {
 }
 
 /// Tries for as long as the stream lives, since its readers wait until it succeeds.
-pub async fn close_at_last(store: &Arc<Store>, name: &Name, outcome: Outcome) {
+pub async fn close_with_retries(store: &Arc<Store>, name: &Name, outcome: Outcome) {
     while let Err(error) = store.append(name, append_request(Vec::new(), Some(outcome))).await {
         if matches!(error, Error::Refused(_) | Error::Stopping) || store.has_failed() {
             return;

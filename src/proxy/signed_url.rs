@@ -6,15 +6,15 @@ use super::state::Proxy;
 use crate::http::{PROXY_PATH, Problem, query};
 use crate::protocol::Timestamp;
 
-/// The time comes first and has no slash, so no other id and time spell the same claim.
-fn claim(id: &str, expires: u64) -> String {
+/// The time comes first and has no slash, so no other id and time spell the same message.
+fn message(id: &str, expires: u64) -> String {
     format!("proxy/{expires}/{id}")
 }
 
 impl Proxy {
     pub(super) async fn signed_path(&self, id: &str) -> Result<String, Problem> {
         let expires = (self.app.store.now().0 + self.settings.url_lifetime.as_millis() as u64).div_ceil(1000);
-        let signature = self.keyring.keys().await?.seal(&claim(id, expires));
+        let signature = self.keyring.keys().await?.mac(&message(id, expires));
         Ok(format!("{PROXY_PATH}/{id}?expires={expires}&signature={signature}"))
     }
 
@@ -30,7 +30,7 @@ impl Proxy {
             ));
         };
         let keys = self.keyring.keys().await?;
-        let Some(expires) = expires.parse().ok().filter(|&expires| keys.has_sealed(&claim(id, expires), &signature))
+        let Some(expires) = expires.parse().ok().filter(|&expires| keys.verify_mac(&message(id, expires), &signature))
         else {
             return Err(refuse(
                 "SIGNATURE_INVALID",

@@ -13,7 +13,7 @@ use super::masking::Mask;
 use super::outcome::{BODY_LABELS, CONTENT_TYPE, STATUS};
 use super::pipe::Pipe;
 use super::state::{Proxy, stream_of};
-use super::{allowlist, decoding, orphans, outgoing, reported};
+use super::{allowlist, decoding, orphans, outgoing, upstream_headers};
 use crate::http::response::{SANDBOX, respond};
 use crate::http::{DrainGuard, Problem, RequestBody, headers};
 use crate::outbound::{self, Failure, random_id, read_at_most};
@@ -77,9 +77,9 @@ impl Proxy {
     ) -> Result<Response, Problem> {
         let chunks = decoding::decode(&mut response.headers, response.body, response.is_framed)
             .map_err(|cause| unusable(&format!("the upstream's body cannot be decoded: {cause}")))?;
-        let mut sent = reported::headers(&response.headers, &mask);
+        let mut sent = upstream_headers::headers(&response.headers, &mask);
         sent.insert(header::LOCATION, headers::value(location));
-        sent.insert(CONTENT_TYPE, reported::content_type(&response.headers, &mask));
+        sent.insert(CONTENT_TYPE, upstream_headers::content_type(&response.headers, &mask));
         sent.extend((response.status != StatusCode::OK).then(|| (STATUS, response.status.as_u16().into())));
 
         let (store, name) = (&self.app.store, stream_of(id));
@@ -97,10 +97,14 @@ impl Proxy {
 async fn pass_error_on(mut response: outbound::Response, mask: Mask) -> Response {
     let chunks = decoding::decode(&mut response.headers, response.body, response.is_framed);
     let (received, mut body) = (&response.headers, Vec::new());
-    let mut sent = reported::headers(received, &mask);
+    let mut sent = upstream_headers::headers(received, &mask);
     sent.insert(STATUS, response.status.as_u16().into());
-    sent.extend([CONTENT_TYPE, header::CONTENT_TYPE].map(|name| (name, reported::content_type(received, &mask))));
-    sent.extend(received.get(header::RETRY_AFTER).map(|pause| (header::RETRY_AFTER, reported::masked(pause, &mask))));
+    sent.extend(
+        [CONTENT_TYPE, header::CONTENT_TYPE].map(|name| (name, upstream_headers::content_type(received, &mask))),
+    );
+    sent.extend(
+        received.get(header::RETRY_AFTER).map(|pause| (header::RETRY_AFTER, upstream_headers::masked(pause, &mask))),
+    );
     sent.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
     let read = async { read_at_most(mask.apply_to_body(chunks?), MAX_ERROR_BYTES, &mut body).await };
     if let Ok(Err(error)) = timeout(ERROR_BODY_TIMEOUT, read).await {
@@ -113,7 +117,7 @@ fn not_allowed(cause: &dyn std::fmt::Display) -> Problem {
     Problem::new(StatusCode::FORBIDDEN, "UPSTREAM_NOT_ALLOWED", format!("the Upstream-URL is not allowed: {cause}"))
 }
 
-/// The authors' client fails on a 502 that lacks these headers.
+/// The proxy client of the protocol's authors fails on a 502 that lacks these headers.
 fn unusable(message: &str) -> Problem {
     let problem = Problem::new(StatusCode::BAD_GATEWAY, "UPSTREAM_ERROR", message);
     problem.with(STATUS, 502).with(CONTENT_TYPE, HeaderValue::from_static("application/json"))

@@ -14,8 +14,9 @@ pub struct Signals(Vec<Signal>);
 
 impl Signals {
     pub fn listen() -> io::Result<Self> {
-        // By default these would kill the process. Terminals and log rotation send the first three. The last comes with
-        // a write beyond `ulimit -f`, which then fails like any other. Tokio's handler stays after its listener is gone.
+        // By default these would kill the process. Terminals and log rotation send SIGHUP, SIGUSR1 and SIGUSR2, and
+        // `tls` has its own listener for SIGHUP. SIGXFSZ comes with a write beyond `ulimit -f`, which then just returns
+        // an error. Tokio's handler stays after its listener is gone.
         let file_too_large = SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw());
         for ignored in [SignalKind::hangup(), SignalKind::user_defined1(), SignalKind::user_defined2(), file_too_large]
         {

@@ -1,7 +1,8 @@
 //! How many webhook calls may be under way, in all and to each receiver.
 //!
-//! A receiver is a scheme, host and port. Its first call counts against one pool of permits, and its further calls
-//! against another. So slow receivers can use up the second pool, and the rest are still called at once.
+//! A receiver is a scheme, host and port. One of its concurrent calls counts against one pool of permits, and any
+//! further ones against a second. So if slow receivers use up the second pool, every other receiver can still have one
+//! call under way.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -49,14 +49,14 @@ fn wake_label(generation: u64, wake_id: &str) -> String {
 /// The token needs no expiry, because it stops working when its wake ends.
 pub fn token(keys: &Keys, id: &str, wake: &Wake) -> String {
     let wake = wake_label(wake.generation, &wake.id);
-    format!("{wake}.{}", keys.seal(&claim_of(id, &wake)))
+    format!("{wake}.{}", keys.mac(&claim_of(id, &wake)))
 }
 
 impl Service {
     pub(super) async fn check_wake_token(&self, id: &str, request: &Parts) -> Result<VerifiedToken, Problem> {
         let keys = self.keyring.keys().await?;
         let token = parse::bearer(&request.headers)?.and_then(|token| str::from_utf8(token).ok()?.rsplit_once('.'));
-        match token.filter(|(wake, seal)| !wake.contains('/') && keys.has_sealed(&claim_of(id, wake), seal)) {
+        match token.filter(|(wake, seal)| !wake.contains('/') && keys.verify_mac(&claim_of(id, wake), seal)) {
             Some((wake, _)) => Ok(VerifiedToken(wake.into())),
             None => {
                 let message = "send the token that came with the wake, as Authorization: Bearer TOKEN";

@@ -13,15 +13,16 @@ use tokio::time::sleep_until;
 
 use crate::client::{Connection, spread_over};
 use crate::contention::compare_appends;
+use crate::https::Https;
 use crate::server::{Server, directory};
 
+const TOKEN: &str = "0123456789abcdef0123456789abcdef";
 const TOKENS: u64 = 200;
 const TOKEN_PAUSE: Duration = Duration::from_millis(50);
 
 /// A token is its number and the time at which it was sent. One thread sends and reads them all, so the delay
 /// includes its own queue.
 pub async fn proxy() {
-    const TOKEN: &str = "0123456789abcdef0123456789abcdef";
     for responses in [100, 1000] {
         let data = directory();
         let server =
@@ -71,6 +72,40 @@ pub async fn proxy() {
         println!(
             "  {responses} responses, {} tokens, none lost: median {median:.1} ms, 99th percentile {slow:.1} ms, peak heap {} MiB",
             delays.len(),
+            server.peak_heap_mib()
+        );
+    }
+}
+
+/// Holds many responses of one HTTP/2 upstream open at once, and then sends each a burst of one-byte frames.
+pub async fn proxy_http2() {
+    const FRAMES: usize = 200;
+    for responses in [500, 5000] {
+        let (data, upstream) = (directory(), Https::start("h2").await);
+        let prelude = format!("exec env SSL_CERT_FILE={}", upstream.certificate.path().display());
+        let server =
+            Server::start_after(&prelude, &data, &["--auth-token", TOKEN, "--proxy-allow", "https://127.0.0.1:*"]);
+        let mut client = Connection::open(&server).await;
+        client.headers +=
+            &format!("authorization: Bearer {TOKEN}\r\nupstream-method: GET\r\nupstream-url: {}\r\n", upstream.url());
+        let (mut bodies, mut running) = (upstream.serve_http2(), Vec::new());
+        for _ in 0..responses {
+            client.call("POST", "/v1/proxy", &[]).await;
+            running
+                .push((client.header("location").unwrap().replace("http://bench", ""), bodies.recv().await.unwrap().1));
+        }
+        let held = server.heap_bytes() >> 20;
+        for (_, body) in &mut running {
+            (1..=FRAMES).for_each(|frame| body.send_data("x".into(), frame == FRAMES).unwrap());
+        }
+        for (location, _) in &running {
+            while client.call("GET", location, &[]).await.len() < FRAMES || client.header("stream-closed").is_none() {
+                assert_eq!(client.header("stream-closed"), None, "a response was cut short");
+            }
+            assert_eq!(client.header("upstream-outcome"), Some("complete"));
+        }
+        println!(
+            "  {responses} responses, all complete: heap {held} MiB while open, peak {} MiB",
             server.peak_heap_mib()
         );
     }

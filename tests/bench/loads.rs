@@ -15,6 +15,9 @@ mod contention;
 mod costs;
 mod features;
 #[allow(dead_code)]
+#[path = "../server/support/https.rs"]
+mod https;
+#[allow(dead_code)]
 #[path = "../server/support/nats.rs"]
 mod nats;
 mod scaling;
@@ -22,7 +25,7 @@ mod server;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const LOADS: [&str; 18] = [
+const LOADS: [&str; 19] = [
     "peer",
     "two-cores",
     "readers",
@@ -38,6 +41,7 @@ const LOADS: [&str; 18] = [
     "jwt",
     "idle-sse",
     "proxy",
+    "proxy-http2",
     "subscriptions",
     "cluster",
     "long-history",
@@ -69,6 +73,7 @@ async fn main() {
             "jwt" => contention::jwt().await,
             "idle-sse" => capacity::idle_sse().await,
             "proxy" => features::proxy().await,
+            "proxy-http2" => features::proxy_http2().await,
             "subscriptions" => features::subscriptions().await,
             "cluster" => cluster::cluster().await,
             "long-history" => braid::long_history().await,

@@ -35,7 +35,7 @@ pub enum Command {
     /// Append a file or the standard input as it comes, exactly once; creates the stream if need be
     #[command(after_help = examples("append orders orders.jsonl\n  make 2>&1 | durable-streams append build/42 --close"))]
     Append(append::Append),
-    /// Print a stream; one of JSON comes a message a line
+    /// Print a stream; a JSON stream is printed one message per line
     #[command(after_help = examples("read build/42 --follow\n  durable-streams read orders --last 10 | jq .item"))]
     Read(read::Read),
     /// Show a stream's metadata

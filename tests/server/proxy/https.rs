@@ -1,98 +1,23 @@
 //! Upstreams over TLS, in HTTP/1.1 and HTTP/2, directly and through a forward proxy.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use h2::SendStream;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::aws_lc_rs;
-use tokio_rustls::rustls::pki_types::PrivateKeyDer;
-use tokio_rustls::server::TlsStream;
+use tokio::net::TcpStream;
 
 use super::*;
 
-struct Https {
-    listener: TcpListener,
-    acceptor: TlsAcceptor,
-    folder: DataDir,
-    port: u16,
-}
-
-impl Https {
-    async fn start(protocol: &str) -> Self {
-        let issued = rcgen::generate_simple_self_signed(["127.0.0.1".into(), "upstream.invalid".into()]).unwrap();
-        let folder = DataDir::new();
-        std::fs::write(folder.path("ca"), issued.cert.pem()).unwrap();
-        let key = PrivateKeyDer::Pkcs8(issued.signing_key.serialize_der().into());
-        let builder = ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
-        let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-        let mut config = builder.with_single_cert(vec![issued.cert.der().clone()], key).unwrap();
-        config.alpn_protocols = vec![protocol.into()];
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        Self { port: listener.local_addr().unwrap().port(), listener, acceptor: Arc::new(config).into(), folder }
-    }
-
-    /// A server that trusts this upstream.
-    fn proxy(&self, variables: &[(&str, &str)]) -> Server {
-        let mut command = binary();
-        command.args([
-            "--auth-token",
-            "root",
-            "--proxy-allow",
-            "https://127.0.0.1:*,https://upstream.invalid,https://*:*",
-        ]);
-        Server::spawn(command.env("SSL_CERT_FILE", self.folder.path("ca")).envs(variables.iter().copied()), None)
-    }
-
-    fn url(&self) -> String {
-        format!("https://127.0.0.1:{}/", self.port)
-    }
-
-    async fn accept(&self) -> TlsStream<TcpStream> {
-        self.acceptor.accept(self.listener.accept().await.unwrap().0).await.unwrap()
-    }
-
-    /// Answers one request in HTTP/1.1, and closes without `close_notify`.
-    async fn answer(&self, response: &str) {
-        let mut socket = BufReader::new(self.accept().await);
-        while socket.read_line(&mut String::new()).await.unwrap() > 2 {}
-        socket.write_all(response.as_bytes()).await.unwrap();
-        socket.flush().await.unwrap();
-    }
-
-    /// Allows 100 streams on a connection, refuses the first request unseen, and hands over the body of each later one.
-    fn serve_http2(self) -> mpsc::UnboundedReceiver<(usize, SendStream<Bytes>)> {
-        let (bodies, received) = mpsc::unbounded_channel();
-        tokio::spawn(async move {
-            for number in 0.. {
-                let (socket, bodies) = (self.accept().await, bodies.clone());
-                tokio::spawn(async move {
-                    let mut connection =
-                        h2::server::Builder::new().max_concurrent_streams(100).handshake(socket).await.unwrap();
-                    while let Some(Ok((_, mut responder))) = connection.accept().await {
-                        if number == 0 {
-                            responder.send_reset(h2::Reason::REFUSED_STREAM);
-                        } else {
-                            let body = responder.send_response(hyper::Response::new(()), false).unwrap();
-                            bodies.send((number, body)).unwrap();
-                        }
-                    }
-                });
-            }
-        });
-        received
-    }
+/// A server that trusts the upstream.
+fn trusting(upstream: &Https, variables: &[(&str, &str)]) -> Server {
+    let mut command = binary();
+    command.args(["--auth-token", "root", "--proxy-allow", "https://127.0.0.1:*,https://upstream.invalid,https://*:*"]);
+    Server::spawn(command.env("SSL_CERT_FILE", upstream.certificate.path()).envs(variables.iter().copied()), None)
 }
 
 #[tokio::test]
 async fn a_close_without_close_notify_ends_a_body_unless_its_framing_says_that_it_is_short() {
     let upstream = Https::start("http/1.1").await;
-    let server = upstream.proxy(&[]);
+    let server = trusting(&upstream, &[]);
     for (rest, outcome) in [
         ("\r\nwhole", "complete"),
         ("content-length: 5\r\nconnection: close\r\n\r\nwhole", "complete"),
@@ -109,7 +34,7 @@ async fn a_close_without_close_notify_ends_a_body_unless_its_framing_says_that_i
 async fn an_http2_upstream_holds_more_responses_than_its_limit_and_each_ends_by_itself() {
     const RESPONSES: usize = 150;
     let upstream = Https::start("h2").await;
-    let (server, target) = (upstream.proxy(&[]), upstream.url());
+    let (server, target) = (trusting(&upstream, &[]), upstream.url());
     let (mut bodies, mut running) = (upstream.serve_http2(), Vec::new());
     for _ in 0..RESPONSES {
         let url = url_of(&server, request(&server, &target, "POST").body("prompt").await);
@@ -147,7 +72,8 @@ async fn https_proxy_is_used_unless_no_proxy_exempts_the_host_and_the_guard_stil
     const OK: &str = "HTTP/1.1 200 OK\r\n\r\nok";
     let (upstream, forwarder) = (Https::start("http/1.1").await, Remote::start().await);
     let address = forwarder.origin.replace("//", "//user:p%40ss@");
-    let server = upstream.proxy(&[("HTTPS_PROXY", ""), ("https_proxy", &address), ("NO_PROXY", "a.test, 127.0.0.0/8")]);
+    let server =
+        trusting(&upstream, &[("HTTPS_PROXY", ""), ("https_proxy", &address), ("NO_PROXY", "a.test, 127.0.0.0/8")]);
     let tunnel = async {
         let mut visit = forwarder.visit().await;
         assert!(visit.head.starts_with("CONNECT upstream.invalid:443 HTTP/1.1"), "{}", visit.head);

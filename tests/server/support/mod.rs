@@ -3,6 +3,7 @@
 mod call;
 mod events;
 mod files;
+mod https;
 mod messages;
 mod nats;
 mod process;
@@ -15,6 +16,7 @@ use tokio::time::{sleep, timeout};
 pub use self::call::{Call, Reply, Wire};
 pub use self::events::Events;
 pub use self::files::{DataDir, SyncFaults, WrongClock};
+pub use self::https::Https;
 pub use self::messages::{Message, Updates};
 pub use self::nats::Nats;
 pub use self::process::{Server, binary, mint, refusal_to_start, run};
