@@ -27,7 +27,8 @@ pub struct PemFile {
 
 impl PemFile {
     pub fn read(path: &Path) -> Result<Self, String> {
-        if path.to_string_lossy().contains("-----BEGIN") {
+        // The second is how PEM starts in base64.
+        if ["-----BEGIN", "LS0tLS", "\n"].iter().any(|sign| path.to_string_lossy().contains(sign)) && !path.exists() {
             return Err("a certificate or key was given in place of the path of its file".into());
         }
         let mut bytes = Vec::new();

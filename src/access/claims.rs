@@ -23,9 +23,10 @@ pub struct ClaimRules {
 
 impl ClaimRules {
     pub(super) fn check(&self, claims: &Claims) -> Result<(), Denial> {
+        let is_empty = |claim: &Value| claim.is_null() || claim.as_array().is_some_and(Vec::is_empty);
         let audience = match &self.audience_claim {
             Some(name) => find(claims, name),
-            None => AUDIENCE_CLAIMS.iter().find_map(|&name| claims.get(name)),
+            None => AUDIENCE_CLAIMS.iter().filter_map(|&name| claims.get(name)).find(|claim| !is_empty(claim)),
         };
         let checks = [
             (&self.issuer, claims.get("iss"), "its iss claim is not exactly the server's --jwt-issuer"),

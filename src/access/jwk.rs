@@ -12,8 +12,6 @@ pub struct PublicKey {
     /// Only the key's type and numbers, so that no other field can be a reason to refuse it.
     numbers: Jwk,
     id: Option<String>,
-    /// The SHA-1 of the key's certificate, by which AD FS names it in place of an id.
-    thumbprint: Option<String>,
     /// The one algorithm that the provider allows it for, if it says.
     algorithm: Option<Algorithm>,
 }
@@ -46,17 +44,12 @@ impl PublicKey {
             _ => return None,
         };
         let id = text("kid").map(String::from).or(key["kid"].as_number().map(ToString::to_string));
-        let thumbprint = text("x5t").map(|text| text.trim_end_matches('=').into());
-        Some(Self { numbers: serde_json::from_value(numbers).ok()?, id, thumbprint, algorithm })
+        Some(Self { numbers: serde_json::from_value(numbers).ok()?, id, algorithm })
     }
 
     /// The key, if it may have signed a token with this header.
     pub fn for_token(&self, header: &Header) -> Option<DecodingKey> {
-        let is_named = match (&header.kid, &self.id, &header.x5t, &self.thumbprint) {
-            (Some(wanted), Some(id), ..) => wanted == id,
-            (.., Some(wanted), Some(thumbprint)) => wanted.trim_end_matches('=') == thumbprint,
-            _ => true,
-        };
+        let is_named = header.kid.is_none() || self.id.is_none() || header.kid == self.id;
         let fits = is_named && self.algorithm.is_none_or(|only| only == header.alg);
         let key = fits.then(|| DecodingKey::from_jwk(&self.numbers).ok())??;
         (key.family() == header.alg.family()).then_some(key)

@@ -75,18 +75,21 @@ pub fn tidy(source: &str, text: &str) -> Result<String, String> {
     match bom::trim(text) {
         "" => Err(format!("{source} is empty")),
         secret if secret.contains(char::is_control) => Err(format!("{source} must be one line of UTF-8 text")),
-        secret if is_unexpanded(secret) => {
+        secret if is_unexpanded(secret.trim_matches(['"', '\''])) => {
             Err(format!("{source} is a reference to a variable that was never expanded"))
         }
         secret => Ok(secret.into()),
     }
 }
 
-/// Kubernetes and `docker --env-file` leave `$(NAME)` and `${NAME}` as they are, and anybody could guess such a secret.
+/// Kubernetes and `docker --env-file` leave `$(NAME)`, `${NAME:-}` and `$NAME` as they are, and anybody could guess such a
+/// secret.
 fn is_unexpanded(secret: &str) -> bool {
-    let name =
-        [("$(", ')'), ("${", '}')].iter().find_map(|&(open, close)| secret.strip_prefix(open)?.strip_suffix(close));
-    name.is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_'))
+    match secret.as_bytes() {
+        [b'$', b'(', .., b')'] | [b'$', b'{', .., b'}'] => true,
+        [b'$', name @ ..] => name.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_'),
+        _ => false,
+    }
 }
 
 pub fn warn_if_short(flag: &str, secret: Option<&str>) {

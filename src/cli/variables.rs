@@ -32,9 +32,11 @@ pub struct Findings {
 
 /// Returns the parser to use, and adds to the `arguments` for it.
 pub fn tidy(command: Command, arguments: &mut Vec<OsString>, findings: &mut Findings) -> Command {
-    let subcommand =
-        arguments.get(1).and_then(|word| command.find_subcommand(word)).map(|found| found.get_name().to_owned());
+    let word = arguments.get(1).cloned().unwrap_or_default();
+    let subcommand = command.find_subcommand(&word).map(|found| found.get_name().to_owned());
     let start = arguments.len().min(1 + usize::from(subcommand.is_some()));
+    // The parser would check the server's variables even for a command that does not use them.
+    let without_variables = |command: Command| command.mut_args(|flag| flag.env(None));
     let mut tidy_flags = |command: Command| {
         command.mut_args(|flag| {
             let Some(replacement) = replacement(&flag, findings) else { return flag };
@@ -45,7 +47,8 @@ pub fn tidy(command: Command, arguments: &mut Vec<OsString>, findings: &mut Find
         })
     };
     match subcommand {
-        Some(name) => command.mut_subcommand(name, tidy_flags),
+        Some(name) => without_variables(command).mut_subcommand(name, tidy_flags),
+        None if word == "help" => command,
         None => tidy_flags(command),
     }
 }
@@ -84,7 +87,10 @@ fn replacement(flag: &Arg, findings: &mut Findings) -> Option<Option<String>> {
 }
 
 fn tidied(flag: &Arg, name: &str, raw: &str, findings: &mut Findings) -> String {
-    let text = bom::trim(raw);
+    let (text, uncommented) = (bom::trim(raw), without_comments(raw));
+    if uncommented.trim().is_empty() {
+        return String::new();
+    }
     if ["_TOKEN", "_SECRET", "_PASSWORD"].iter().any(|end| name.ends_with(end)) {
         // Any character may belong to a secret, and clients may be sending the quotes too.
         return match unquoted(text) {
@@ -96,8 +102,9 @@ fn tidied(flag: &Arg, name: &str, raw: &str, findings: &mut Findings) -> String 
             None => text.into(),
         };
     }
-    let text = if flag.is_hide_env_values_set() { text.into() } else { without_comments(text) };
-    let text = unquoted(&text).unwrap_or(&text).trim();
+    // A header's value may hold a `#`.
+    let text = if name == "DS_PROXY_HEADER" { text } else { bom::trim(&uncommented) };
+    let text = unquoted(text).unwrap_or(text).trim();
     if flag.get_value_delimiter().is_none() {
         return text.into();
     }
@@ -106,7 +113,11 @@ fn tidied(flag: &Arg, name: &str, raw: &str, findings: &mut Findings) -> String 
 }
 
 fn without_comments(text: &str) -> String {
-    text.lines().filter_map(|line| line.split(" #").next()).map(str::trim_end).collect::<Vec<_>>().join("\n")
+    text.lines()
+        .filter_map(|line| line.split(" #").next()?.split("\t#").next())
+        .map(str::trim_end)
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 fn unquoted(text: &str) -> Option<&str> {

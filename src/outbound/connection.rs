@@ -7,9 +7,11 @@ use bytes::Bytes;
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper::rt::Executor;
+use hyper_util::rt::TokioIo;
 use reqwest::Url;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::failure::with_causes;
 
@@ -64,10 +66,25 @@ pub struct SendError {
     pub is_unprocessed: bool,
 }
 
-/// Dropping this, and the body of any response on it, closes the connection.
-pub enum Connection {
+pub struct Connection {
+    sender: Sender,
+    /// Dropping this closes the connection, even if it is stuck in a write to a server that does not read.
+    _tasks: DropGuard,
+}
+
+enum Sender {
     Http1(http1::SendRequest<Full<Bytes>>),
     Http2(http2::SendRequest<Full<Bytes>>),
+}
+
+/// Runs the tasks of one connection, until the token is cancelled. Their failures reach the request or its response.
+#[derive(Clone, Default)]
+struct Tasks(CancellationToken);
+
+impl<F: Future<Output: Send> + Send + 'static> Executor<F> for Tasks {
+    fn execute(&self, task: F) {
+        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
+    }
 }
 
 impl Connection {
@@ -80,36 +97,37 @@ impl Connection {
             .max_headers(MAX_HEADERS)
             .handshake(TokioIo::new(socket))
             .await?;
-        // A failure of the connection reaches its request, or its response's body.
-        tokio::spawn(driver);
-        Ok(Self::Http1(sender))
+        let tasks = Tasks::default();
+        tasks.execute(driver);
+        Ok(Self { sender: Sender::Http1(sender), _tasks: tasks.0.drop_guard() })
     }
 
     pub async fn http2(socket: Box<dyn Socket>) -> hyper::Result<Self> {
-        let (sender, driver) = http2::Builder::new(TokioExecutor::new())
+        let tasks = Tasks::default();
+        let (sender, driver) = http2::Builder::new(tasks.clone())
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_header_list_size(MAX_HEADER_BYTES)
             .handshake(TokioIo::new(socket))
             .await?;
-        tokio::spawn(driver);
-        Ok(Self::Http2(sender))
+        tasks.execute(driver);
+        Ok(Self { sender: Sender::Http2(sender), _tasks: tasks.0.drop_guard() })
     }
 
     /// Waits until the last exchange is over, and returns whether the connection is still open.
     pub async fn is_reusable(&mut self) -> bool {
-        match self {
-            Self::Http1(sender) => sender.ready().await.is_ok(),
-            Self::Http2(sender) => sender.ready().await.is_ok(),
+        match &mut self.sender {
+            Sender::Http1(sender) => sender.ready().await.is_ok(),
+            Sender::Http2(sender) => sender.ready().await.is_ok(),
         }
     }
 
     pub async fn send(&mut self, request: &Request) -> Result<hyper::Response<Incoming>, SendError> {
-        let message = request.to_message(matches!(self, Self::Http2(_)));
+        let message = request.to_message(matches!(self.sender, Sender::Http2(_)));
         let message = message.map_err(|error| SendError { cause: with_causes(&error), is_unprocessed: false })?;
-        let sent = match self {
-            Self::Http1(sender) => sender.try_send_request(message).await,
-            Self::Http2(sender) => sender.try_send_request(message).await,
+        let sent = match &mut self.sender {
+            Sender::Http1(sender) => sender.try_send_request(message).await,
+            Sender::Http2(sender) => sender.try_send_request(message).await,
         };
         sent.map_err(|mut failure| {
             let (is_unsent, error) = (failure.take_message().is_some(), failure.into_error());

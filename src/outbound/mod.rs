@@ -19,7 +19,8 @@
 //! - No redirect is followed, since that would bypass the check.
 //! - A connection carries one request at a time, in HTTP/2 too. So the other server's limit on concurrent streams does
 //!   not apply, and a response that stalls or breaks its connection harms no other.
-//! - A request is sent again only if the other server cannot have acted on it.
+//! - A request is sent again only if the other server cannot have acted on it, or if it is a GET whose idle
+//!   connection turned out to be dead.
 //! - Errors leave out the URL, which may hold a secret.
 
 mod connection;
@@ -80,13 +81,15 @@ impl Outbound {
         let destination = Destination::of(&request.url, reach);
         let (mut idle, mut attempts) = (self.pool.take(&destination).await, 1);
         loop {
+            // The other server may close an idle connection just as a request is sent on it.
+            let is_safe_to_repeat = idle.is_some() && request.method.is_safe();
             let mut connection = match idle.take() {
                 Some(connection) => connection,
                 None => self.connector.connect(&destination).await?,
             };
             match connection.send(&request).await {
                 Ok(response) => return Ok(self.receive(response, connection, destination)),
-                Err(SendError { is_unprocessed: true, .. }) if attempts < MAX_ATTEMPTS => attempts += 1,
+                Err(error) if (error.is_unprocessed || is_safe_to_repeat) && attempts < MAX_ATTEMPTS => attempts += 1,
                 Err(SendError { cause, .. }) => return Err(Failure::Unreachable(cause)),
             }
         }

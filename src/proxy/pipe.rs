@@ -8,6 +8,7 @@ use futures_util::TryStreamExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::masking::Mask;
 use super::outcome::{OUTCOME, Outcome};
 use super::state::Settings;
 use crate::http::DrainGuard;
@@ -26,6 +27,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Pipe {
     body: Chunks,
+    mask: Mask,
     stream: Reader,
     idle_timeout: Duration,
     last_heard: Instant,
@@ -34,9 +36,10 @@ pub struct Pipe {
 }
 
 impl Pipe {
-    pub fn new(body: Chunks, stream: Reader, settings: &Settings, permit: OwnedSemaphorePermit) -> Self {
+    pub fn new(body: Chunks, mask: Mask, stream: Reader, settings: &Settings, permit: OwnedSemaphorePermit) -> Self {
         Self {
             body,
+            mask,
             stream,
             idle_timeout: settings.idle_timeout,
             last_heard: Instant::now(),
@@ -49,6 +52,7 @@ impl Pipe {
     pub async fn run(mut self, store: Arc<Store>, name: Name, _drain_guard: DrainGuard) {
         let mut queued = Vec::new();
         let filled = self.fill(&store, &name, &mut queued).await;
+        self.mask.release(&mut queued);
         drop(self);
         let closed = match filled {
             Ok(outcome) => store.append(&name, append_request(queued, Some(outcome))).await.map(drop),
@@ -97,7 +101,7 @@ impl Pipe {
             Ok(None) => return Some(Outcome::Complete),
             Ok(Some(piece)) => {
                 let fits = piece.len().min(self.bytes_left.try_into().unwrap_or(usize::MAX));
-                queued.extend_from_slice(&piece[..fits]);
+                self.mask.pass(&piece[..fits], queued);
                 (self.bytes_left, self.last_heard) = (self.bytes_left - fits as u64, Instant::now());
                 if fits == piece.len() {
                     return None;

@@ -87,7 +87,7 @@ impl Proxy {
         let attributes = BODY_LABELS.into_iter().filter_map(label).collect();
         let expiry = Expiry::Ttl { seconds: self.settings.stream_ttl.as_secs().max(1), mode: TtlMode::Fixed };
         store.create(&name, CreateRequest { expiry: Some(expiry), attributes, ..CreateRequest::default() }).await?;
-        let pipe = Pipe::new(mask.apply_to_body(chunks), store.open(&name).await?, &self.settings, permit);
+        let pipe = Pipe::new(chunks, mask, store.open(&name).await?, &self.settings, permit);
         tokio::spawn(pipe.run(store.clone(), name, drain_guard));
         Ok(respond(StatusCode::CREATED, sent, Body::empty()))
     }
@@ -106,10 +106,13 @@ async fn pass_error_on(mut response: outbound::Response, mask: Mask) -> Response
         received.get(header::RETRY_AFTER).map(|pause| (header::RETRY_AFTER, upstream_headers::masked(pause, &mask))),
     );
     sent.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
-    let read = async { read_at_most(mask.apply_to_body(chunks?), MAX_ERROR_BYTES, &mut body).await };
+    let read = async { read_at_most(chunks?, 2 * MAX_ERROR_BYTES, &mut body).await };
     if let Ok(Err(error)) = timeout(ERROR_BODY_TIMEOUT, read).await {
         tracing::debug!("an upstream's error broke off: {error}");
     }
+    // More was read than is kept, so that a secret across the cut is masked too.
+    mask.apply(&mut body);
+    body.truncate(MAX_ERROR_BYTES);
     respond(StatusCode::BAD_GATEWAY, sent, body.into())
 }
 

@@ -22,9 +22,51 @@ pub type WallClock = Box<dyn Fn() -> Timestamp + Send + Sync>;
 pub struct ClockHistory {
     /// The latest time that the clock has shown since it was last set back.
     latest: Timestamp,
-    /// The times from which and to which it was set back, until it has reached the first again.
-    set_back: Option<(Timestamp, Timestamp)>,
+    set_back: Option<SetBack>,
     slow_period: Option<SlowPeriod>,
+}
+
+/// The times that a clock has been set back, since it last showed a time that it had never shown before.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct SetBack {
+    /// The highest time that it was set back from.
+    highest: Timestamp,
+    /// The time that it was last set back from.
+    from: Timestamp,
+    /// When it was last set, by its own reading.
+    set_at: Timestamp,
+    /// The lowest and the highest time that it has shown since the first set-back, as far as it has been set again.
+    shown: (Timestamp, Timestamp),
+}
+
+impl ClockHistory {
+    fn note_set_back(&mut self, from: Timestamp, to: Timestamp) {
+        let (highest, shown) = match self.set_back {
+            Some(SetBack { highest, shown: (first, last), .. }) => (highest.max(from), (first.min(to), last.max(from))),
+            None => (from, (to, to)),
+        };
+        self.set_back = Some(SetBack { highest, from, set_at: to, shown });
+    }
+
+    /// Takes in that the clock went from `latest` to `now`. Returns whether that ended a period in which it was behind.
+    fn note_advance(&mut self, latest: Timestamp, now: Timestamp) -> bool {
+        let Some(set_back) = &mut self.set_back else { return false };
+        let jumped_to =
+            |time: Timestamp| now.is_far_ahead_of(latest) && time.is_far_ahead_of(latest) && !time.is_far_ahead_of(now);
+        let was_behind = jumped_to(set_back.from) || jumped_to(set_back.highest);
+        if was_behind {
+            // An earlier period is joined with this one, which can only keep data for longer.
+            let (first, last) = (set_back.shown.0, set_back.shown.1.max(latest).plus_seconds(CLOCK_TOLERANCE_SECONDS));
+            let earlier = self.slow_period.map_or((first, last), |period| period.stamps);
+            self.slow_period =
+                Some(SlowPeriod { stamps: (first.min(earlier.0), last.max(earlier.1)), put_right_at: now });
+            set_back.set_at = now;
+        }
+        if !set_back.highest.is_far_ahead_of(now) {
+            self.set_back = None;
+        }
+        was_behind
+    }
 }
 
 pub struct Clock {
@@ -83,24 +125,16 @@ impl Clock {
         let (latest, now) = (Timestamp(self.latest.load(SeqCst)), self.now());
         if latest.is_far_ahead_of(now) {
             tracing::warn!("the clock is {} s behind a time that it has shown before", now.millis_until(latest) / 1000);
-            history.set_back = Some((latest, now));
+            history.note_set_back(latest, now);
             self.latest.store(now.0, SeqCst);
             self.not_idle_before.fetch_min(now.0, SeqCst);
             self.timers_are_stale.store(true, SeqCst);
-        } else if let Some((_, to)) = history.set_back.filter(|(from, _)| !from.is_far_ahead_of(now)) {
-            history.set_back = None;
-            if now.is_far_ahead_of(latest) {
-                // An earlier period is joined with this one, which can only keep data for longer.
-                let stamps = (to, latest.plus_seconds(CLOCK_TOLERANCE_SECONDS));
-                let earlier = history.slow_period.map_or(stamps, |period| period.stamps);
-                let stamps = (stamps.0.min(earlier.0), stamps.1.max(earlier.1));
-                history.slow_period = Some(SlowPeriod { stamps, put_right_at: now });
-                self.not_idle_before.fetch_max(now.0, SeqCst);
-            }
+        } else if history.note_advance(latest, now) {
+            self.not_idle_before.fetch_max(now.0, SeqCst);
         }
         history.latest = now.max(Timestamp(self.latest.fetch_max(now.0, SeqCst)));
         let moment = self.uncorrected(now);
-        let clock_set_at = moment.clock_set_at.map(|start| history.set_back.map_or(start, |(_, to)| to));
+        let clock_set_at = moment.clock_set_at.map(|start| history.set_back.map_or(start, |set_back| set_back.set_at));
         Moment { clock_set_at, slow_period: history.slow_period, ..moment }
     }
 
@@ -112,7 +146,7 @@ impl Clock {
     /// Carries on from an earlier run. Without a history, its clock came as far as `latest`.
     pub fn resume(&self, history: Option<ClockHistory>, latest: Timestamp, not_idle_before: Timestamp) {
         self.not_idle_before.store(not_idle_before.0, SeqCst);
-        self.note_stamp(history.map_or(latest, |history| history.latest).max(not_idle_before));
+        self.latest.store(history.map_or(latest, |history| history.latest).max(not_idle_before).0, SeqCst);
         if let Some(history) = history {
             *self.history.lock() = history;
             self.has_history.store(true, SeqCst);
@@ -121,9 +155,17 @@ impl Clock {
         }
     }
 
-    /// Takes in a time that an earlier run's clock showed.
+    /// Takes in the stamps in the log, in order. They show what the clock did after the last checkpoint.
     pub fn note_stamp(&self, stamp: Timestamp) {
-        self.latest.fetch_max(stamp.0, SeqCst);
+        let latest = Timestamp(self.latest.fetch_max(stamp.0, SeqCst));
+        if latest.is_far_ahead_of(stamp) {
+            self.history.lock().note_set_back(latest, stamp);
+            self.latest.store(stamp.0, SeqCst);
+            self.has_history.store(true, SeqCst);
+            self.timers_are_stale.store(true, SeqCst);
+        } else if self.has_history.load(SeqCst) {
+            self.history.lock().note_advance(latest, stamp);
+        }
     }
 
     /// Restarts every sliding TTL. This is for when reads may have gone unrecorded.

@@ -119,18 +119,25 @@ pub async fn many_producers() {
     spread_over(&server, 64, 9000, async |client, producer| append(client, producer, 0).await).await;
     server.wait_for_quiet().await;
 
-    let (mut client, mut written) = (Connection::open(&server).await, Vec::new());
+    let (mut client, mut written, mut changed) = (Connection::open(&server).await, Vec::new(), Vec::new());
+    let kibibytes = || ["wchar", "write_bytes"].map(|name| server.io_count(name) as f64 / 1024.0);
     for round in 0..ROUNDS {
-        let before = server.disk_bytes_written();
+        let before = kibibytes();
         append(&mut client, round * 1777, 1).await;
         server.wait_for_quiet().await;
-        written.push((server.disk_bytes_written() - before) as f64 / 1024.0);
+        let after = kibibytes();
+        written.push(after[0] - before[0]);
+        changed.push(after[1] - before[1]);
     }
-    println!("  {} KiB for an append of one byte and its checkpoint", spread(written));
+    println!(
+        "  {} KiB for an append of one byte and its checkpoint, in {} KiB of pages",
+        spread(written),
+        spread(changed)
+    );
 
-    let (before, started) = (server.disk_bytes_written(), Instant::now());
+    let (before, started) = (server.io_count("write_bytes"), Instant::now());
     while started.elapsed() < POLLING {
         client.call("GET", "s?offset=now", &[]).await;
     }
-    println!("  {} KiB/s while a reader polls", (server.disk_bytes_written() - before) / 1024 / POLLING.as_secs());
+    println!("  {} KiB/s while a reader polls", (server.io_count("write_bytes") - before) / 1024 / POLLING.as_secs());
 }

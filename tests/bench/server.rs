@@ -101,10 +101,11 @@ impl Server {
         }
     }
 
-    /// What the server has caused to be written to the disk.
-    pub fn disk_bytes_written(&self) -> u64 {
+    /// One of the kernel's counts for the process. `wchar` is the bytes that it has written, to sockets too, and
+    /// `write_bytes` the size of the file cache's pages that it has changed.
+    pub fn io_count(&self, name: &str) -> u64 {
         let io = fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
-        io.lines().find_map(|line| line.strip_prefix("write_bytes: ")?.parse().ok()).unwrap()
+        io.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")?.parse().ok()).unwrap()
     }
 
     /// `kill -9`.

@@ -143,3 +143,24 @@ async fn a_node_whose_clock_is_behind_does_not_expire_what_it_touches() {
     behind.append("s", TEXT, "kept").await;
     assert_eq!(right.read("s").await, "kept");
 }
+
+#[tokio::test]
+async fn appends_outlast_a_clock_that_is_set_back_twice_and_a_crash_before_any_checkpoint() {
+    for (days, stop) in
+        [(&[-2, -3][..], Server::stop as fn(Server)), (&[-2, -3, -2], Server::stop), (&[-2], Server::kill)]
+    {
+        let data = DataDir::new();
+        let server = Server::on_disk(&data, &[]);
+        server.put("retained", TEXT).header("stream-retention-seconds", "3600").await.is(201);
+        server.stop();
+        for &day in days {
+            let (server, _clock) = run_on_day(day, &data);
+            server.append("retained", TEXT, "x").await;
+            stop(server);
+        }
+        let server = Server::on_disk(&data, &[]);
+        server.put("swept", TEXT).header("stream-retention-seconds", "1").body("x").await.is(201);
+        is_emptied(&server, "swept").await;
+        assert_eq!(server.read("retained").await.len(), days.len(), "{days:?}");
+    }
+}

@@ -204,7 +204,7 @@ async fn the_tokens_of_each_provider_are_understood() {
             "--jwt-audience web",
             vec![
                 json!({ "azp": "web", "scope": { "read:a": {}, "read:b": false } }),
-                json!({ "client_id": "web", "scope": "read:a" }),
+                json!({ "aud": [], "client_id": "web", "scope": "read:a" }),
             ],
             json!({ "client_id": "another", "scope": "read:a" }),
         ),

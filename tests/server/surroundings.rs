@@ -56,11 +56,12 @@ async fn every_empty_variable_counts_as_unset() {
     let help = String::from_utf8(run(&["--help"]).stdout).unwrap();
     let names: Vec<&str> = help.split([' ', '=', ']', '\n']).filter(|word| word.starts_with("DS_")).collect();
     assert!(names.len() > 50);
-    for empty in ["", " \r\n", "\"\""] {
+    for empty in ["", " \r\n", "\"\"", " # none"] {
         let server = Server::spawn(binary().envs(names.iter().map(|name| (name, empty))), None);
         server.create("s", TEXT).await;
         assert!(server.log().contains("has no credentials") && server.log().contains("held in memory"));
-        let health = binary().args(["health", "--port", server.port()]).env("DS_HOST", empty).status();
+        let health =
+            binary().args(["health", "--port", server.port()]).envs(names.iter().map(|name| (name, empty))).status();
         assert!(health.unwrap().success());
     }
 }
@@ -75,7 +76,7 @@ fn an_empty_or_unexpanded_credential_never_opens_the_server_to_the_network() {
             assert!(line.contains("--allow-anonymous"), "{line}");
         }
     }
-    for reference in ["$(TOKEN)", "${TOKEN}"] {
+    for reference in ["$(ds-token)", "${TOKEN:-}", "$TOKEN", "\"${TOKEN}\""] {
         assert!(refusal_with(&[("DS_AUTH_TOKEN", reference)]).contains("never expanded"));
     }
 }

@@ -11,8 +11,9 @@ pub trait Decoder: Send {
     fn decode(&mut self, input: &mut &[u8], output: &mut Vec<u8>) -> io::Result<()>;
 
     /// Whether the content is whole if the body ends here. `unused` is the input that was left, and `is_framed` says
-    /// whether the upstream has marked this as the end, as opposed to just closing its connection.
-    fn may_end(&self, unused: &[u8], is_framed: bool) -> bool;
+    /// whether the upstream has marked this as the end, as opposed to just closing its connection. Some servers flush their
+    /// compressor after each event and never finish it, so such a marked end may come after any flush.
+    fn may_end(&mut self, unused: &[u8], is_framed: bool) -> bool;
 }
 
 pub fn damaged(coding: &str) -> io::Error {

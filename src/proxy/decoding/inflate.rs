@@ -96,13 +96,17 @@ impl Inflate {
         Ok(status.map_err(|_| self.damaged())? == Status::StreamEnd)
     }
 
-    /// Returns false if the trailer is not all there yet.
-    fn read_trailer(&self, input: &mut &[u8]) -> io::Result<bool> {
-        let expected = match &self.wrapper {
+    fn trailer(&self) -> Vec<u8> {
+        match &self.wrapper {
             Wrapper::Gzip(crc) => [crc.sum().to_le_bytes(), crc.amount().to_le_bytes()].concat(),
             Wrapper::Zlib(adler) => adler.checksum().to_be_bytes().into(),
             Wrapper::None => Vec::new(),
-        };
+        }
+    }
+
+    /// Returns false if the trailer is not all there yet.
+    fn read_trailer(&self, input: &mut &[u8]) -> io::Result<bool> {
+        let expected = self.trailer();
         match input.split_off(..expected.len()) {
             Some(trailer) if trailer != expected => Err(io::Error::other("its checksum does not match")),
             trailer => Ok(trailer.is_some()),
@@ -137,12 +141,11 @@ impl Decoder for Inflate {
         }
     }
 
-    /// Some servers flush their compressor after each event, and end the response without ever finishing it.
-    fn may_end(&self, unused: &[u8], is_framed: bool) -> bool {
+    fn may_end(&mut self, unused: &[u8], is_framed: bool) -> bool {
         match self.stage {
             Stage::Header => false,
             Stage::Data => is_framed && self.last_bytes == FLUSH_MARKER,
-            Stage::Trailer => unused.is_empty(),
+            Stage::Trailer => unused.is_empty() || (is_framed && self.trailer().starts_with(unused)),
             Stage::Ended | Stage::Ignoring => true,
         }
     }

@@ -17,6 +17,8 @@ use crate::store::error::Error;
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a frame that found the disk full waits before it is written again.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// After this many batches of one change in a row, the writer is taken to be alone.
+const LONE_BATCHES: u32 = 8;
 
 impl Local {
     /// A batch never waits to fill up. A lone write is synced at once, and whatever arrives meanwhile shares the next
@@ -24,14 +26,20 @@ impl Local {
     /// same time.
     pub(super) async fn commit_forever(self: Arc<Self>) {
         let Some(durable) = &self.durable else { return };
+        let mut lone_batches = 0;
         loop {
             let batch = durable.journal.lock().next_batch();
             match batch {
-                Some(batch) => self.commit(durable, batch).await,
+                Some(batch) => {
+                    lone_batches = if batch.frame.changes() == 1 { LONE_BATCHES.min(lone_batches + 1) } else { 0 };
+                    self.commit(durable, batch).await;
+                }
                 None => {
                     durable.needs_commit.notified().await;
-                    // Requests that have already arrived get to join the first.
-                    tokio::task::yield_now().await;
+                    // Requests that have already arrived get to join the first. A lone writer is spared that look.
+                    if lone_batches < LONE_BATCHES {
+                        tokio::task::yield_now().await;
+                    }
                 }
             }
         }

@@ -37,8 +37,9 @@ async fn every_coding_is_undone_to_its_last_member_and_a_broken_one_is_not_compl
         ("deflate", compress!(ZlibEncoder, b"onetwo")),
         ("br", compress!(BrotliEncoder, b"onetwo")),
     ];
-    for (coding, body) in bodies {
-        for (sent, outcome) in [(&body[..], "complete"), (&body[..body.len() - 1], "failed")] {
+    // Each cut takes off whatever follows the content, and some of that too.
+    for ((coding, body), cut) in bodies.into_iter().zip([10, 1, 7, 2]) {
+        for (sent, outcome) in [(&body[..], "complete"), (&body[..body.len() - cut], "failed")] {
             let (url, mut upstream) = begin(&server, &format!("{SSE}\r\ncontent-encoding: {coding}")).await;
             upstream.chunk(sent).await;
             upstream.chunk("").await;
@@ -105,12 +106,19 @@ async fn what_a_browser_accepts_is_complete_and_what_is_damaged_is_not() {
     let zlib = zlib.write_all(plain).and_then(|()| zlib.finish()).unwrap();
     let (zstd, mut brotli) = (zstd::encode_all(plain, 1).unwrap(), Vec::new());
     async_compression::tokio::bufread::BrotliEncoder::new(plain).read_to_end(&mut brotli).await.unwrap();
+    let halves = [text[..100].to_owned(), text[100..].to_owned()];
+    let (flushed_brotli, flushed_zstd) = (flushed("br", &halves).await, flushed("zstd", &halves).await);
     let padded = |body: &[u8]| [body, b"\r\n\0\0\0"].concat();
     let cases = [
         ("deflate", bare, "complete", plain),
         ("deflate", zlib[..zlib.len() - 4].into(), "complete", plain),
         ("gzip", zipped[..zipped.len() - 8].into(), "complete", plain),
         ("gzip", flushed("gzip", std::slice::from_ref(&text)).await, "complete", plain),
+        ("gzip", zipped[..zipped.len() - 4].into(), "complete", plain),
+        ("br", flushed_brotli.clone(), "complete", plain),
+        ("zstd", flushed_zstd.clone(), "complete", plain),
+        ("br", [&flushed_brotli[..], b"\xFF\xFF<html>502"].concat(), "failed", plain),
+        ("zstd", [&flushed_zstd[..], b"\xFF\xFF<html>502"].concat(), "failed", plain),
         ("gzip", padded(&zipped), "complete", plain),
         ("deflate", padded(&zlib), "complete", plain),
         ("br", padded(&brotli), "complete", plain),

@@ -368,3 +368,36 @@ async fn another_node_reads_aborts_and_closes_what_a_dead_one_left() {
     responses[2].1.chunk("").await;
     assert_ends(&second, &responses[2].0, b"partial", "complete").await;
 }
+
+#[tokio::test]
+async fn an_upload_that_the_upstream_never_reads_is_dropped_with_its_connection() {
+    let (server, upstream) =
+        (start(&["--proxy-header-timeout", "200ms"]), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let url = format!("http://{}/allowed/x", upstream.local_addr().unwrap());
+    request(&server, &url, "POST").body(vec![0; 48 << 20]).await.is(504);
+    let received = Wire(tokio::io::BufReader::new(upstream.accept().await.unwrap().0)).rest().await;
+    assert!(received.len() < 48 << 20);
+}
+
+#[tokio::test]
+async fn a_get_is_repeated_if_its_idle_connection_dies_and_a_post_is_not() {
+    for (method, status) in [("GET", 201), ("POST", 502)] {
+        let (server, upstream) = (start(&[]), Remote::start().await);
+        let call = || request(&server, &format!("{}/allowed/x", upstream.origin), method);
+        let (created, mut visit) = tokio::join!(call(), async {
+            let mut visit = upstream.visit().await;
+            visit.wire.send("HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\nx").await;
+            visit
+        });
+        ending(&server, &url_of(&server, created)).await;
+        let hang_up = async {
+            tokio::io::AsyncReadExt::read_u8(&mut visit.wire.0).await.unwrap();
+            drop(visit);
+            if method == "GET" {
+                upstream.visit().await.answer("200 OK", "x").await;
+            }
+        };
+        tokio::join!(call(), hang_up).0.is(status);
+        assert!(upstream.has_no_visitor().await);
+    }
+}
