@@ -237,15 +237,25 @@ impl Frames {
         [headers, if is_cancelled { Self::frame(3, 0, stream, &[0, 0, 0, 8]) } else { Vec::new() }].concat()
     }
 
-    /// Reads on until the first tail has sent this text, or the connection ends.
-    async fn receives(&mut self, text: &str) -> bool {
+    /// Starts a tail, and returns its stream id once it has begun. The server takes up requests in order, so it has then
+    /// looked at all earlier ones.
+    async fn follow(&mut self) -> u32 {
+        let (stream, tail) = (self.1, self.tail(false));
+        self.0.send(tail).await;
+        assert!(self.receives(stream, "control").await);
+        stream
+    }
+
+    /// Reads on until this tail has sent this text, or the connection ends.
+    async fn receives(&mut self, stream: u32, text: &str) -> bool {
         let mut head = [0; 9];
         while tokio::time::timeout(PATIENCE, self.0.0.read_exact(&mut head)).await.unwrap().is_ok()
             && head[3] != Self::GO_AWAY
         {
             let mut payload = vec![0; usize::from(head[1]) << 8 | usize::from(head[2])];
             self.0.0.read_exact(&mut payload).await.unwrap();
-            if head[3] == Self::DATA && head[5..] == [0, 0, 0, 1] && String::from_utf8_lossy(&payload).contains(text) {
+            let is_its_data = head[3] == Self::DATA && head[5..] == stream.to_be_bytes();
+            if is_its_data && String::from_utf8_lossy(&payload).contains(text) {
                 return true;
             }
         }
@@ -258,16 +268,16 @@ async fn cancelling_http2_requests_spares_the_connection_unless_it_is_a_flood() 
     let server = Server::start(&["--sse-lifetime", "1h"]);
     server.create("s", TEXT).await;
     let mut frames = Frames::open(&server).await;
-    let first = frames.tail(false);
-    frames.0.send(first).await;
-    assert!(frames.receives("control").await);
+    let first = frames.follow().await;
     for (round, count) in [100; 20].into_iter().chain([1000]).enumerate() {
         let burst: Vec<u8> = (0..count).flat_map(|_| frames.tail(true)).collect();
         frames.0.send(burst).await;
+        // Without this wait, two bursts could reach a busy server together, and add up to a flood.
+        frames.follow().await;
         server.append("s", TEXT, format!("round {round}")).await;
-        assert!(frames.receives(&format!("round {round}")).await);
+        assert!(frames.receives(first, &format!("round {round}")).await);
     }
     let flood: Vec<u8> = (0..100_000).flat_map(|_| frames.tail(true)).collect();
     drop(frames.0.0.write_all(&flood).await);
-    assert!(!frames.receives("never sent").await);
+    assert!(!frames.receives(first, "never sent").await);
 }
