@@ -9,6 +9,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use tower::{Layer, Service};
@@ -33,9 +34,9 @@ const EXPOSED_HEADERS: &str = "stream-next-offset, stream-up-to-date, stream-clo
 
 /// Whether a page came from this server, as the console does. Browsers say so in `Sec-Fetch-Site` too, but not over
 /// plain HTTP.
-fn is_own(origin: &HeaderValue, request: &Request) -> bool {
+fn is_own(origin: &HeaderValue, request: &Parts) -> bool {
     let authority = origin.to_str().ok().and_then(|origin| origin.split_once("://")).map(|(_, authority)| authority);
-    authority.zip(request.headers().get(header::HOST)).is_some_and(|(authority, host)| host == authority)
+    authority.zip(request.headers.get(header::HOST)).is_some_and(|(authority, host)| host == authority)
 }
 
 pub struct Cors {
@@ -53,8 +54,8 @@ impl Cors {
     }
 
     /// Whether a request must be routed through [`Cors::route`].
-    pub fn applies_to(request: &Request) -> bool {
-        request.headers().contains_key(header::ORIGIN) || request.method() == Method::OPTIONS
+    pub fn applies_to(request: &Parts) -> bool {
+        request.headers.contains_key(header::ORIGIN) || request.method == Method::OPTIONS
     }
 
     /// Passes a request through the layer to the router. The layer answers OPTIONS itself.
@@ -79,10 +80,10 @@ impl Cors {
 
     /// Browsers send a plain-text POST without a preflight. The layer would let it append, and only hide the response
     /// from the page, so such a request is refused here.
-    pub fn refusal(&self, request: &Request) -> Option<Problem> {
-        let sent = request.headers();
+    pub fn refusal(&self, request: &Parts) -> Option<Problem> {
+        let sent = &request.headers;
         let is_foreign = |origin| !self.origins.allow(origin) && !is_own(origin, request);
-        let is_refused = request.method() == Method::POST
+        let is_refused = request.method == Method::POST
             && sent.get(header::ORIGIN).is_some_and(is_foreign)
             && sent.get(headers::FETCH_SITE).is_none_or(|site| site != "same-origin");
         let message = "pages of this origin may not use the server; admit it with --cors-origin";
@@ -91,15 +92,15 @@ impl Cors {
 
     /// The response to a request that is refused before it is routed, which an admitted page may read too. It cannot
     /// go through the layer, because that approves every OPTIONS request.
-    pub fn refuse(&self, request: &Request, problem: Problem) -> Response {
-        let admitted = request.headers().get(header::ORIGIN).filter(|origin| self.origins.allow(origin));
+    pub fn refuse(&self, request: &Parts, problem: Problem) -> Response {
+        let admitted = request.headers.get(header::ORIGIN).filter(|origin| self.origins.allow(origin));
         (admitted.map(|origin| [(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone())]), problem).into_response()
     }
 
     /// The headers to add to the response, if a page may see that. A GET needs them even without an `Origin`, and so
     /// without the layer, since a cache may hand its response on to a page.
-    pub fn page_headers(&self, request: &Request) -> Option<PageHeaders> {
-        let may_reach_a_page = request.method() == Method::GET || request.headers().contains_key(header::ORIGIN);
+    pub fn page_headers(&self, request: &Parts) -> Option<PageHeaders> {
+        let may_reach_a_page = request.method == Method::GET || request.headers.contains_key(header::ORIGIN);
         may_reach_a_page.then_some(PageHeaders { allows_any_origin: matches!(self.origins, Origins::Any) })
     }
 }
@@ -127,7 +128,7 @@ impl PageHeaders {
     pub fn add_to(self, sent: &mut HeaderMap) {
         if self.allows_any_origin {
             // With a wildcard, one cached copy serves every page.
-            sent.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+            sent.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, const { HeaderValue::from_static("*") });
         } else {
             // The layer would add a second `Vary` line, and some caches see only one.
             headers::add_to_list(sent, header::VARY, HeaderValue::from_static("origin"));

@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderName, header};
@@ -11,12 +10,14 @@ use ipnet::IpNet;
 use super::headers;
 
 /// The other end of a connection.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Peer {
     pub address: IpAddr,
     pub is_secure: bool,
     /// Whether the connection is over `--max-connections`, and was accepted only to be told so.
     pub is_over_limit: bool,
+    /// Whether the connection can send a [`Direct`](super::Direct) body.
+    pub is_direct: bool,
 }
 
 /// What the operator has said about the proxies in front of the server.
@@ -42,9 +43,9 @@ impl Forwarding {
 
     /// A web page can point a domain of its own at 127.0.0.1, and is then of the server's origin. It cannot
     /// do that with an address, or with a name that nobody can register.
-    pub fn has_allowed_host(&self, request: &Request) -> bool {
-        let header = request.headers().get(header::HOST).and_then(|host| host.to_str().ok());
-        let authority = request.uri().authority().map(Authority::as_str).or(header).unwrap_or_default();
+    pub fn has_allowed_host(&self, request: &Parts) -> bool {
+        let header = request.headers.get(header::HOST).and_then(|host| host.to_str().ok());
+        let authority = request.uri.authority().map(Authority::as_str).or(header).unwrap_or_default();
         let host =
             authority[..memchr::memchr(b':', authority.as_bytes()).unwrap_or(authority.len())].trim_end_matches('.');
         let is_local = |last_label: &str| {
@@ -106,7 +107,7 @@ impl Forwarding {
     }
 }
 
-fn peer(request: &Parts) -> Option<&Peer> {
+pub fn peer(request: &Parts) -> Option<&Peer> {
     request.extensions.get()
 }
 

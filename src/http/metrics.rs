@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use axum::extract::Request;
+use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
@@ -54,9 +54,9 @@ const OPERATIONS: [&str; 14] = [
 const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 
 impl Operation {
-    pub fn of(request: &Request, root: &str) -> Self {
-        let asks = |mode: &str| request.uri().query().is_some_and(|query| query.contains(mode));
-        let path = request.uri().path();
+    pub fn of(request: &Parts, root: &str) -> Self {
+        let asks = |mode: &str| request.uri.query().is_some_and(|query| query.contains(mode));
+        let path = request.uri.path();
         if path == PROXY_PATH || below(PROXY_PATH, path).is_some() {
             return Self::Proxy;
         }
@@ -64,7 +64,7 @@ impl Operation {
         let Some(name) = below(root, path).filter(|name| !name.is_empty() && !is_a_page) else {
             return Self::Other;
         };
-        match *request.method() {
+        match request.method {
             _ if name == LISTING_PATH => Self::List,
             _ if path.starts_with("/__ds/console/") => Self::Other,
             _ if name.starts_with("__ds/") => Self::Subscription,

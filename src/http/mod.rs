@@ -3,7 +3,7 @@
 //! `server` hands every request to [`Api::respond`]. That refuses requests which break a server-wide limit, applies
 //! the CORS policy, and passes the rest to an axum router. On the way out it adds the headers that all responses
 //! share, and counts the request. The router holds the streams' URLs, the health routes, and the routes that the
-//! [`Features`] bring. A plain append takes a shortcut to its handler.
+//! [`Features`] bring. A plain append, read or creation takes a shortcut to its handler.
 //!
 //! Each part imports only from the parts below it in this table, and none imports from this file.
 //!
@@ -13,11 +13,12 @@
 //! | `cors` | Applies the policy for web pages of other origins, with tower-http's layer. |
 //! | `request/` | Reads a request: the stream's name, the query, the headers, the body and the caller's rights. |
 //! | `app` | Holds the settings and the state that handlers share. |
+//! | `direct` | Has the bodies that a plain HTTP/1.1 connection writes to its socket itself. |
 //! | `drain` | Lets long work finish, and refuses new work, while the server is about to stop. |
 //! | `origins`, `forwarding` | Say which origins are admitted, and what to believe from reverse proxies. |
 //! | `live/` | Has the responses that wait for new data: long-polls, server-sent events and followers. |
 //! | `response/` | Builds responses: pages of a stream, cache headers, compression and errors. |
-//! | `headers`, `paths`, `metrics`, `offload` | Hold the names and small helpers that all the parts use. |
+//! | `headers`, `paths`, `chunked`, `metrics`, `offload` | Hold the names and small helpers that all the parts use. |
 //!
 //! These invariants hold throughout:
 //!
@@ -28,7 +29,9 @@
 //! - Only `live/` has locks, and it states their order.
 
 mod app;
+pub mod chunked;
 mod cors;
+mod direct;
 mod drain;
 mod forwarding;
 pub mod handlers;
@@ -45,18 +48,19 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::{Request, State};
+use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
 use bytesize::ByteSize;
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 use tower::Service;
 use tracing::Level;
 
 pub use self::app::{App, Settings};
 use self::cors::Cors;
+pub use self::direct::Direct;
 pub use self::drain::DrainGuard;
 pub use self::forwarding::{Forwarding, Peer};
 pub use self::handlers::{Exchange, Overlay};
@@ -113,63 +117,67 @@ impl Api {
         GaugeGuard::new(&self.app.metrics.connections, 1)
     }
 
-    /// Answers one request. The outermost layers, which count it and add the shared headers, are plain code and not
-    /// axum middleware, because each such middleware costs every request several allocations.
-    pub fn respond(&self, request: Request, peer: Peer) -> impl Future<Output = Response> + use<> {
-        let (app, started) = (self.app.clone(), Instant::now());
-        let operation = Operation::of(&request, &app.settings.root);
+    /// Answers one request. The head is only borrowed, so that a connection can use its allocations again, but it may
+    /// come back empty.
+    ///
+    /// The outermost layers, which count the request and add the shared headers, are plain code and not axum middleware,
+    /// because each such middleware costs every request several allocations.
+    pub async fn respond(&self, request: &mut Parts, body: Body, peer: Peer) -> Response {
+        let (started, operation) = (Instant::now(), Operation::of(request, &self.app.settings.root));
         // The query is left out, since it may hold a token.
-        let logged =
-            tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method(), request.uri().path()));
-        let must_close = peer.is_over_limit && request.version() < Version::HTTP_2;
-        let page_headers = self.cors.page_headers(&request);
-        self.route(request, operation, peer).map(move |mut response| {
-            let headers = response.headers_mut();
-            if matches!(operation, Operation::Append) {
-                // The router puts this header even on a 204, where HTTP forbids it. hyper adds it where it belongs.
-                headers.remove(header::CONTENT_LENGTH);
-            }
-            headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-            headers.insert(headers::RESOURCE_POLICY, HeaderValue::from_static("cross-origin"));
-            if let Some(page_headers) = page_headers {
-                page_headers.add_to(headers);
-            }
-            if must_close {
-                headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
-            }
-            let (status, took) = (response.status(), started.elapsed());
-            app.metrics.observe(response.extensions().get().copied().unwrap_or(operation), status, took);
-            if let Some(request) = logged {
-                tracing::debug!(status = status.as_u16(), seconds = took.as_secs_f64(), "{request}");
-            }
-            response
-        })
+        let logged = tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method, request.uri.path()));
+        let must_close = peer.is_over_limit && request.version < Version::HTTP_2;
+        let page_headers = self.cors.page_headers(request);
+        let mut response = self.route(request, body, operation, peer).await;
+        let headers = response.headers_mut();
+        headers.insert(header::X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
+        headers.insert(headers::RESOURCE_POLICY, const { HeaderValue::from_static("cross-origin") });
+        if let Some(page_headers) = page_headers {
+            page_headers.add_to(headers);
+        }
+        if must_close {
+            headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        let (status, took) = (response.status(), started.elapsed());
+        self.app.metrics.observe(response.extensions().get().copied().unwrap_or(operation), status, took);
+        if let Some(request) = logged {
+            tracing::debug!(status = status.as_u16(), seconds = took.as_secs_f64(), "{request}");
+        }
+        response
     }
 
     /// Checks the limits and the CORS policy, and hands the request to the router if it passes them.
-    fn route(&self, mut request: Request, operation: Operation, peer: Peer) -> BoxFuture<'static, Response> {
-        if let Some(problem) = self.refusal(&request, peer).or_else(|| self.cors.refusal(&request)) {
-            let response = self.cors.refuse(&request, problem);
-            RequestBody::of(request).1.discard();
-            return std::future::ready(response).boxed();
+    async fn route(&self, request: &mut Parts, body: Body, operation: Operation, peer: Peer) -> Response {
+        if let Some(problem) = self.refusal(request, peer).or_else(|| self.cors.refusal(request)) {
+            RequestBody::new(request, body).discard();
+            return self.cors.refuse(request, problem);
         }
-        request.extensions_mut().insert(peer);
-        if Cors::applies_to(&request) {
-            return self.cors.route(request).boxed();
+        if request.extensions.get() != Some(&peer) {
+            request.extensions.insert(peer);
         }
-        // The router would reach the same handler, after several allocations that are then held until the sync. Without
-        // them, appends to 10,000 streams are 11% faster.
-        if matches!(operation, Operation::Append) {
-            return handlers::handle(State(self.streams.clone()), request).boxed();
+        let has_cors = Cors::applies_to(request);
+        // The router would reach the same handler, after several allocations that an append then holds until the sync.
+        // Without them, appends to 10,000 streams are 11% faster.
+        if !has_cors && matches!(operation, Operation::Append | Operation::Read | Operation::Create) {
+            return self.streams.handle(request, body).await;
         }
-        self.router.clone().call(request).map(IntoResponse::into_response).boxed()
+        let request = Request::from_parts(std::mem::replace(request, Request::new(()).into_parts().0), body);
+        let mut response = match has_cors {
+            true => Box::pin(self.cors.route(request)).await,
+            false => Box::pin(self.router.clone().call(request)).await.into_response(),
+        };
+        if response.status() == StatusCode::NO_CONTENT {
+            // The router puts this header even where HTTP forbids it.
+            response.headers_mut().remove(header::CONTENT_LENGTH);
+        }
+        response
     }
 
     /// The limits that hold on every route.
-    fn refusal(&self, request: &Request, peer: Peer) -> Option<Problem> {
+    fn refusal(&self, request: &Parts, peer: Peer) -> Option<Problem> {
         let settings = &self.app.settings;
         // A server that is merely busy must not be taken for dead, and its operator must see why it is.
-        if peer.is_over_limit && !HEALTH_PATHS.contains(&request.uri().path()) {
+        if peer.is_over_limit && !HEALTH_PATHS.contains(&request.uri.path()) {
             return Some(Problem::unavailable(
                 "TOO_MANY_CONNECTIONS",
                 "the server is at its --max-connections; try again",
@@ -180,8 +188,8 @@ impl Api {
                 give it credentials, --allow-anonymous or --public-url";
             return Some(Problem::bad_request("HOST_NOT_ALLOWED", message));
         }
-        let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
-        let fields: usize = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        let target = request.uri.path_and_query().map_or(0, |target| target.as_str().len());
+        let fields: usize = request.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
         let limit = settings.max_header_bytes;
         (target + fields > limit).then(|| {
             let message =

@@ -10,7 +10,8 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
-use super::connection::Shared;
+use super::connection;
+use super::shared::Shared;
 use super::tls::Tls;
 use crate::http::Peer;
 
@@ -136,13 +137,8 @@ impl Admission {
             self.warned_at = Some(Instant::now());
             tracing::warn!("connections are being refused; raise --max-connections, or the limit on open files");
         }
-        let (shared, peer) =
-            (self.shared.clone(), Peer { address: address.ip(), is_secure: self.tls.is_some(), is_over_limit });
-        // Two kinds of task, so that a plain connection does not take the memory of a secure one.
-        match self.tls.clone() {
-            Some(tls) => tasks.spawn(shared.serve(async move { tls.accept(socket).await }, peer, permit)),
-            None => tasks.spawn(shared.serve(std::future::ready(Ok(socket)), peer, permit)),
-        };
+        let peer = Peer { address: address.ip(), is_secure: self.tls.is_some(), is_over_limit, is_direct: false };
+        tasks.spawn(connection::serve(self.shared.clone(), socket, self.tls.clone(), peer, permit));
     }
 }
 

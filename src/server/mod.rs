@@ -1,9 +1,10 @@
 //! The life of the process: it listens, opens the store, serves, and stops in order.
 //!
-//! [`run`] binds the port first, so that a wrong address fails before a long recovery. It then opens the store and
-//! builds the HTTP interface with its features. `listener` accepts connections up to the limit, `tls` does the handshake
-//! and reloads the certificate, and `connection` serves each one and closes it when it is idle. `socket` joins small
-//! writes, `stall` drops readers that have stopped reading, and `wake_filter` keeps timers cheap.
+//! [`run`] starts the `runtime`, and binds the port first, so that a wrong address fails before a long recovery. It
+//! then opens the store and builds the HTTP interface with its features. `listener` accepts connections up to the
+//! limit, `tls` does the handshake and reloads the certificate, and `connection` serves each one, through `direct` or
+//! through hyper, until its `activity` shows that it is idle. For hyper, `socket` joins small writes, `stall` drops
+//! readers that have stopped reading, and `wake_filter` keeps timers cheap.
 //!
 //! When one of its `signals` says to stop, the server first drains, if it has a `--drain-timeout`. It then ends live
 //! reads, lets requests finish, and closes the store. That takes under five seconds. A checkpoint that does not fit is
@@ -11,8 +12,12 @@
 //!
 //! The locks here guard the certificate and each connection's activity. None is held across an `await`.
 
+mod activity;
 mod connection;
+mod direct;
 mod listener;
+mod runtime;
+mod shared;
 mod signals;
 mod socket;
 mod stall;
@@ -26,14 +31,14 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
-use self::connection::Shared;
-pub use self::connection::Timeouts;
+pub use self::activity::Timeouts;
 use self::listener::Listener;
+use self::runtime::InPlace;
+use self::shared::Shared;
 use self::signals::Signals;
 pub use self::tls::CertificateFiles;
 use self::tls::Tls;
@@ -102,19 +107,10 @@ pub enum Error {
 
 /// Serves until a signal says to stop.
 pub fn run(config: Config) -> Result<(), Error> {
-    let runtime = runtime()?;
-    let outcome = runtime.block_on(serve(config));
-    runtime.shutdown_background();
-    outcome
+    runtime::run(|in_place| serve(config, in_place))?
 }
 
-/// On one core, a scheduler that hands work between threads only costs.
-fn runtime() -> io::Result<Runtime> {
-    let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-    if has_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() }.enable_all().build()
-}
-
-async fn serve(config: Config) -> Result<(), Error> {
+async fn serve(config: Config, in_place: InPlace) -> Result<(), Error> {
     let mut signals = Signals::listen()?;
     let descriptors = raise_descriptor_limit();
     let tls = match config.tls.clone() {
@@ -124,7 +120,7 @@ async fn serve(config: Config) -> Result<(), Error> {
     let listener = Listener::bind(&config.host, config.port, config.may_be_exposed).await?;
     // Recovery is safe against a crash at any point, so a signal need not wait for it.
     let store = tokio::select! {
-        backend = open_backend(config.storage, config.limits) => Store::start(backend?),
+        backend = open_backend(config.storage, config.limits, in_place) => Store::start(backend?),
         () = signals.stop() => return Ok(()),
     };
     if let Some(keys) = config.http.credentials.as_ref().and_then(Credentials::key_source) {
@@ -205,7 +201,7 @@ pub fn raise_descriptor_limit() -> usize {
     getrlimit(Resource::Nofile).current.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
 }
 
-async fn open_backend(storage: Storage, limits: Limits) -> Result<Backend, Error> {
+async fn open_backend(storage: Storage, limits: Limits, in_place: InPlace) -> Result<Backend, Error> {
     match storage {
         Storage::Memory => {
             let limit = ByteSize(limits.memory as u64);
@@ -218,6 +214,7 @@ async fn open_backend(storage: Storage, limits: Limits) -> Result<Backend, Error
             let root = path.clone();
             let recover = move || {
                 let files = OsFileSystem::create(&root).map_err(|error| error.to_string())?;
+                let files = files.running_in_place(move |job| in_place.run(job));
                 Backend::on_disk(Arc::new(files), Layout::random(), limits, Box::new(now))
                     .map_err(|error| error.to_string())
             };

@@ -1,27 +1,46 @@
-//! A socket that sends a small response with one plain write.
+//! The socket as hyper sees it. It starts with the bytes that were read before hyper got it, and it sends a small
+//! response with one plain write.
 //!
-//! hyper hands over a head and a body, or a piece of a chunked body and its framing, as separate slices. Joining a few of those costs
-//! less than the kernel's longer way for `writev`.
+//! hyper hands over a head and a body, or a piece of a chunked body and its framing, as separate slices. Joining a few
+//! of those costs less than the kernel's longer way for `writev`.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const JOINED_BYTES: usize = 1024;
 
-pub struct Joining<S>(pub S);
+pub struct Socket<S> {
+    inner: S,
+    unread: Bytes,
+}
 
-impl<S: AsyncRead + Unpin> AsyncRead for Joining<S> {
-    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context<'_>, into: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(context, into)
+impl<S> Socket<S> {
+    pub fn new(inner: S, unread: Bytes) -> Self {
+        Self { inner, unread }
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Joining<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
+    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context<'_>, into: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        if self.unread.is_empty() {
+            return Pin::new(&mut self.inner).poll_read(context, into);
+        }
+        let mut unread = std::mem::take(&mut self.unread);
+        into.put_slice(&unread.split_to(unread.len().min(into.remaining())));
+        if !unread.is_empty() {
+            self.unread = unread;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(context, bytes)
+        Pin::new(&mut self.inner).poll_write(context, bytes)
     }
 
     fn poll_write_vectored(
@@ -35,7 +54,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Joining<S> {
         let (mut joined, mut len) = ([0; JOINED_BYTES], 0);
         for slice in slices {
             let Some(target) = joined.get_mut(len..len + slice.len()) else {
-                return Pin::new(&mut self.0).poll_write_vectored(context, slices);
+                return Pin::new(&mut self.inner).poll_write_vectored(context, slices);
             };
             target.copy_from_slice(slice);
             len += slice.len();
@@ -44,14 +63,14 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Joining<S> {
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.0.is_write_vectored()
+        self.inner.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
+        Pin::new(&mut self.inner).poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(context)
+        Pin::new(&mut self.inner).poll_shutdown(context)
     }
 }

@@ -12,13 +12,14 @@
 use std::ops::{Bound, Range};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tokio::task::JoinSet;
 
-use super::cache::Stream;
+use super::cache::{Reuse, Stream};
 use super::chunk::Chunk;
 use super::clock::WallClock;
 use super::context::{ApplyRetention, Context, Limits};
-use super::disk::{DiskError, FileSystem, Layout};
+use super::disk::{DiskError, FileRange, FileSystem, Layout};
 use super::error::Error;
 use super::listed::ExaminedNames;
 use super::local::Local;
@@ -111,10 +112,35 @@ impl Backend {
     }
 
     /// The chunks that hold the start of a range that is not in the cache. There are none if that is gone.
-    pub(super) async fn read(&self, stream: &Stream, range: Range<Position>) -> Result<Vec<Chunk>, Error> {
+    pub(super) async fn read(
+        &self,
+        stream: &Stream,
+        range: Range<Position>,
+        reuse: Reuse,
+    ) -> Result<Vec<Chunk>, Error> {
         match self {
-            Self::Local(local) => local.read(stream, range).await,
+            Self::Local(local) => local.read(stream, range, reuse).await,
             Self::Nats(node) => node.read(stream, range).await,
+        }
+    }
+
+    /// The start of a range as a part of a file, if the backend has it so and knows it to be intact.
+    pub(super) fn file_range(
+        &self,
+        stream: &Stream,
+        range: Range<Position>,
+        previous: Option<&FileRange>,
+    ) -> Option<FileRange> {
+        match self {
+            Self::Local(local) => local.file_range(stream, range, previous),
+            Self::Nats(_) => None,
+        }
+    }
+
+    pub(super) async fn read_file_range(&self, range: FileRange) -> Result<Bytes, Error> {
+        match self {
+            Self::Local(local) => local.read_file_range(range).await,
+            Self::Nats(_) => Err(Error::Internal("a cluster has no files")),
         }
     }
 

@@ -8,9 +8,10 @@ use bytes::Bytes;
 
 use crate::protocol::{Append, AppendEnd, Payload, Position, Timestamp, varint};
 
-/// A chunk is sealed at the first end of an append from this size on...
-const FULL_BYTES: usize = 64 << 10;
-/// ...or at this size, even within a message.
+/// A chunk is sealed at the first end of an append from this size on. A chunk of small appends then stays under 64 KiB,
+/// which is the most that the kernel sends as one unit. A few bytes more would nearly double the cost of sending it.
+const FULL_BYTES: usize = 62 << 10;
+/// A chunk is sealed at this size even within a message.
 const MAX_BYTES: usize = 256 << 10;
 
 /// The end of a message.
@@ -106,7 +107,12 @@ impl PreparedChunks {
         Self(chunks)
     }
 
-    fn placed(&self, start: Position, at: Timestamp) -> impl Iterator<Item = Chunk> {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The chunks of an append that starts at `start`, and is stamped `at`.
+    pub fn placed(&self, start: Position, at: Timestamp) -> impl Iterator<Item = Chunk> {
         (1..).zip(&self.0).map(move |(number, chunk)| {
             let mut chunk = Chunk { start: start + chunk.start, ..chunk.clone() };
             if number == self.0.len() {
@@ -118,6 +124,16 @@ impl PreparedChunks {
             chunk
         })
     }
+}
+
+/// The data of the one append that these chunks hold.
+pub fn payload_of(chunks: &[Chunk]) -> Payload {
+    let (mut leading_lengths, mut start) = (Vec::new(), chunks.first().map_or(0, |first| first.start));
+    for end in chunks.iter().flat_map(|chunk| chunk.view().boundaries()).filter(|end| end.append_at.is_none()) {
+        varint::put(&mut leading_lengths, end.position - std::mem::replace(&mut start, end.position));
+    }
+    let data = chunks.iter().map(|chunk| &chunk.data[..]).collect::<Vec<_>>().concat();
+    Payload { data: data.into(), leading_lengths: leading_lengths.into() }
 }
 
 /// Grows one chunk after another, and hands each to `sealed` when it is full.
@@ -263,6 +279,8 @@ mod tests {
                 lengths.into_iter().for_each(|length| varint::put(&mut leading, length.into()));
                 let payload = Payload { data: Bytes::copy_from_slice(&data[start..]), leading_lengths: leading.into() };
                 let prepared = if rng.u8(..3) == 0 { PreparedChunks::new(&payload) } else { Default::default() };
+                let alone: Vec<_> = PreparedChunks::new(&payload).placed(start as u64, at).collect();
+                assert!(payload_of(&alone) == payload, "seed {seed}");
                 let append = Append { at, payload, ..Append::default() };
                 chunker.push_append(start as u64, &append, &prepared, &mut |chunk| chunks.push(chunk));
                 if rng.bool() || number == 11 {

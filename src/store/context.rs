@@ -1,6 +1,9 @@
 //! What the store and its backend share.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{
+    AtomicBool,
+    Ordering::{Relaxed, SeqCst},
+};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
@@ -33,6 +36,7 @@ pub struct Context {
     pub observer: OnceLock<Observer>,
     is_ending_live_reads: AtomicBool,
     is_stopping: AtomicBool,
+    was_read: AtomicBool,
 }
 
 impl Context {
@@ -46,6 +50,7 @@ impl Context {
             observer: OnceLock::new(),
             is_ending_live_reads: false.into(),
             is_stopping: false.into(),
+            was_read: false.into(),
         }
     }
 
@@ -59,6 +64,18 @@ impl Context {
         if let Some(observer) = self.observer.get() {
             observer(name);
         }
+    }
+
+    pub fn note_read(&self) {
+        // Loading first keeps the cores from fighting over the flag.
+        if !self.was_read.load(Relaxed) {
+            self.was_read.store(true, Relaxed);
+        }
+    }
+
+    /// Whether a read has begun since the last call.
+    pub fn take_was_read(&self) -> bool {
+        self.was_read.swap(false, Relaxed)
     }
 
     pub fn end_live_reads(&self) {

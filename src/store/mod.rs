@@ -66,11 +66,12 @@ use self::chunk::PreparedChunks;
 pub use self::context::Limits;
 use self::context::Observer;
 use self::cores::Cores;
+pub use self::disk::FileRange;
 pub use self::error::Error;
 pub use self::listed::Listed;
 use self::listing::Listing;
 use self::proposal::{AppendOutcome, Contents, Created, ProposedAppend, ProposedCreate, ProposedDelete, ProposedTrim};
-pub use self::read::{Identity, PinnedBytes, Reader};
+pub use self::read::{Identity, PageReader, Piece, PinnedBytes, Reader};
 use self::retention::apply_retention;
 use self::usage::Commits;
 pub use self::usage::Usage;
@@ -192,6 +193,7 @@ impl Store {
 
     /// Opens a stream for reading. This alone does not count as a read for a sliding TTL.
     pub async fn open(&self, name: &Name) -> Result<Reader, Error> {
+        self.backend.context().note_read();
         Ok(Reader::new(self.backend.clone(), self.find_live(name).await?))
     }
 

@@ -1,5 +1,6 @@
 use futures_util::{StreamExt, stream};
 use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use tokio::time::timeout;
 
 use crate::support::*;
@@ -92,6 +93,40 @@ async fn writes_behind_a_sync_that_hangs_are_unconfirmed_and_may_still_be_commit
     faults.set("hold", false);
     eventually("the retry was answered", async || server.post("s", TEXT, "a").producer(0, 0).await.status == 204).await;
     assert_eq!(server.read("s").await, "ab");
+}
+
+#[tokio::test]
+async fn a_sync_that_hangs_on_a_network_thread_holds_up_neither_reads_nor_a_stop() {
+    for is_on_one_core in [false, true] {
+        let (faults, all_cores) = (SyncFaults::new(), sched_getaffinity(None).unwrap());
+        let mut cores = if is_on_one_core { CpuSet::new() } else { all_cores };
+        cores.set(sched_getcpu());
+        sched_setaffinity(None, &cores).unwrap();
+        let server = Server::spawn(&mut faults.binary(), Some(&DataDir::new()));
+        sched_setaffinity(None, &all_cores).unwrap();
+        faults.set("skip", true);
+        server.put("read", TEXT).body("there").await.is(201);
+        server.create("s", TEXT).await;
+        // A lone writer on a fast disk soon has its syncs done in place.
+        let hangs_in_place = async || {
+            for _ in 0..20 {
+                server.append("s", TEXT, "x").await;
+            }
+            faults.set("held", true);
+            faults.hold_only(".log");
+            let append = tokio::spawn(server.post("s", TEXT, "x").start());
+            eventually("a sync began", async || !faults.held_threads().is_empty()).await;
+            if ["network", "tokio"].iter().any(|name| faults.held_threads().contains(name)) {
+                return true;
+            }
+            faults.set("hold", false);
+            append.await.unwrap().unwrap();
+            false
+        };
+        eventually("a sync hung in place", hangs_in_place).await;
+        assert_eq!(server.read("read").await, "there");
+        server.stop();
+    }
 }
 
 #[tokio::test]

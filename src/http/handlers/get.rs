@@ -5,12 +5,15 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::Response;
 
 use crate::http::app::App;
+use crate::http::direct::Direct;
 use crate::http::headers;
-use crate::http::live::{long_poll, sse};
+use crate::http::live::sse::{self, Session};
+use crate::http::live::{DirectEvents, long_poll};
 use crate::http::request::parse;
 use crate::http::request::query::{self, Live, ReadQuery};
 use crate::http::response::{
-    Audience, Compression, Extension, Page, Problem, SANDBOX, SMALL_BYTES, caching, respond, respond_without_body,
+    Audience, Coding, Compression, Extension, Page, Problem, SANDBOX, SMALL_BYTES, caching, respond,
+    respond_without_body,
 };
 use crate::protocol::{Name, Start};
 use crate::store::Reader;
@@ -35,7 +38,7 @@ pub async fn read(
     };
     reader.touch();
 
-    // A connection keeps this map, and an idle SSE reader is little more than its connection.
+    // hyper keeps this map, and an idle SSE reader is little more than its connection.
     let mut headers = HeaderMap::with_capacity(if query.live == Some(Live::Sse) { 12 } else { 16 });
     if start == Start::Earliest {
         headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(position)));
@@ -46,8 +49,9 @@ pub async fn read(
     match query.live {
         Some(Live::Sse) => {
             let lifetime = audience.within(app.settings.sse_lifetime, app.store.now());
-            return Box::pin(sse::respond(&app.live, lifetime, extension, reader, position, query.cursor, headers))
-                .await;
+            sse::describe(extension, &reader, position, &mut headers);
+            let session = Session::new(&app.live, lifetime, extension, reader, position, query.cursor);
+            return Box::pin(send_events(session, Direct::is_possible(request), headers)).await;
         }
         Some(Live::LongPoll) => {
             let timeout = audience.within(app.settings.long_poll_timeout, app.store.now());
@@ -57,6 +61,13 @@ pub async fn read(
     }
     reader.config().check_kept(position, view)?;
     let end = reader.page_end(position..view.tail, app.settings.max_read).await?;
+    let may_compress = app.settings.compresses && query.live.is_none();
+    let is_large = end - position > SMALL_BYTES;
+    let coding = Coding::negotiate(&request.headers, &reader.config().content_type).filter(|_| may_compress);
+    let is_direct = is_large && coding.is_none() && Direct::is_possible(request);
+    if is_direct {
+        reader.leave_bytes_in_files();
+    }
     let (end, pinned) = reader.pin_against_retention(position..end, SMALL_BYTES).await?;
     let range = position..end;
 
@@ -79,10 +90,9 @@ pub async fn read(
     }
 
     let (id, page) = (reader.config().id, Page::new(reader, range.clone()).with_pinned(pinned));
-    let mut compression = None;
-    if app.settings.compresses && query.live.is_none() {
-        headers::add_to_list(&mut headers, header::VARY, HeaderValue::from_static("accept-encoding"));
-        compression = app.encoders.negotiate(&request.headers, page.content_type(), page.len());
+    let compression = coding.and_then(|coding| app.encoders.start(coding, page.len()));
+    if may_compress {
+        headers::add_to_list(&mut headers, header::VARY, const { HeaderValue::from_static("accept-encoding") });
     }
     if start != Start::Now {
         let etag = caching::etag(id, &range, view, compression.as_ref().map(Compression::name));
@@ -91,7 +101,19 @@ pub async fn read(
             return Ok(respond_without_body(StatusCode::NOT_MODIFIED, headers));
         }
     }
+    if is_direct {
+        return Box::pin(send_page_directly(app, page, headers)).await;
+    }
     send_page(app, page, compression, headers).await
+}
+
+async fn send_events(mut session: Session, is_direct: bool, headers: HeaderMap) -> Result<Response, Problem> {
+    // This is made before the headers leave, so that a failure still has a status.
+    let first = session.next().await?;
+    Ok(match is_direct {
+        true => Direct::Events(Box::new(DirectEvents::new(first, session))).into_response(headers),
+        false => respond(StatusCode::OK, headers, session.into_body(first)),
+    })
 }
 
 /// The Yjs server of the protocol's authors resumes after a snapshot by adding 1 to an offset, as if offsets counted
@@ -117,12 +139,12 @@ pub async fn send_page(
     compression: Option<Compression>,
     mut headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    headers.insert(header::CONTENT_TYPE, headers::value(page.content_type().as_str()));
-    headers.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
+    describe_content(&page, &mut headers);
     let body = match compression {
         Some(compression) => {
             headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static(compression.name()));
-            compression.apply(app.store.clone(), page.into_pieces(app.large_reads.acquire().await?).await?)
+            let permit = app.large_reads.acquire().await?;
+            compression.apply(app.store.clone(), Box::pin(page.into_pieces(permit)).await?)
         }
         None => {
             headers.insert(header::CONTENT_LENGTH, page.len().into());
@@ -130,6 +152,17 @@ pub async fn send_page(
         }
     };
     Ok(respond(StatusCode::OK, headers, body))
+}
+
+async fn send_page_directly(app: &App, page: Page, mut headers: HeaderMap) -> Result<Response, Problem> {
+    describe_content(&page, &mut headers);
+    headers.insert(header::CONTENT_LENGTH, page.len().into());
+    Ok(Direct::Page(Box::new(page.open(app.large_reads.acquire().await?).await?)).into_response(headers))
+}
+
+fn describe_content(page: &Page, headers: &mut HeaderMap) {
+    headers.insert(header::CONTENT_TYPE, headers::value(page.content_type().as_str()));
+    headers.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
 }
 
 /// A browser that reconnects repeats its first URL, and says in a header how far it got.

@@ -17,6 +17,7 @@ mod put;
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, header};
@@ -39,24 +40,31 @@ pub struct Streams {
 }
 
 pub async fn handle(State(streams): State<Arc<Streams>>, request: Request) -> Response {
-    let (head, mut body) = RequestBody::of(request);
-    let is_read = head.method.is_safe();
-    let is_open_to_overlays = !(is_read && head.uri.query().is_some_and(query::has_read_parameters));
-    let overlays = if is_open_to_overlays { &streams.overlays[..] } else { &[] };
-    let answer = answer(&streams.app, overlays, &head, &mut body).await;
-    let mut response = body.conclude(answer);
-    if is_read && is_open_to_overlays {
-        headers::add_to_list(response.headers_mut(), header::VARY, OVERLAY_HEADERS);
-        overlays.iter().for_each(|overlay| overlay.annotate(&head, &mut response));
+    let (head, body) = request.into_parts();
+    streams.handle(&head, body).await
+}
+
+impl Streams {
+    pub async fn handle(&self, head: &Parts, body: Body) -> Response {
+        let mut body = RequestBody::new(head, body);
+        let is_read = head.method.is_safe();
+        let is_open_to_overlays = !(is_read && head.uri.query().is_some_and(query::has_read_parameters));
+        let overlays = if is_open_to_overlays { &self.overlays[..] } else { &[] };
+        let answer = answer(&self.app, overlays, head, &mut body).await;
+        let mut response = body.conclude(answer);
+        if is_read && is_open_to_overlays {
+            headers::add_to_list(response.headers_mut(), header::VARY, OVERLAY_HEADERS);
+            overlays.iter().for_each(|overlay| overlay.annotate(head, &mut response));
+        }
+        let settings = &self.app.settings;
+        let is_public = |credentials: &Credentials| {
+            target::stream_name(&settings.root, head.uri.path()).is_ok_and(|name| credentials.is_public(&name))
+        };
+        if settings.credentials.as_ref().is_some_and(|credentials| !(is_read && is_public(credentials))) {
+            caching::keep_private(&head.method, &mut response);
+        }
+        response
     }
-    let settings = &streams.app.settings;
-    let is_public = |credentials: &Credentials| {
-        target::stream_name(&settings.root, head.uri.path()).is_ok_and(|name| credentials.is_public(&name))
-    };
-    if settings.credentials.as_ref().is_some_and(|credentials| !(is_read && is_public(credentials))) {
-        caching::keep_private(&head.method, &mut response);
-    }
-    response
 }
 
 async fn answer(

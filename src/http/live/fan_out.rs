@@ -48,9 +48,13 @@ impl<T: Clone> FanOutHandle<T> {
         self.items.lock().iter().rev().map(|(item, _)| item).find(|item| fits(item)).cloned()
     }
 
-    pub fn share(&self, item: &T, size: usize) {
+    pub fn has_other_readers(&self) -> bool {
         // One reference is the map's, and one is this reader's.
-        if Arc::strong_count(&self.items) <= 2 {
+        Arc::strong_count(&self.items) > 2
+    }
+
+    pub fn share(&self, item: &T, size: usize) {
+        if !self.has_other_readers() {
             return;
         }
         let mut items = self.items.lock();

@@ -7,6 +7,7 @@ use prometheus_client::metrics::gauge::Gauge;
 
 use super::appends::Appends;
 use super::fan_out::FanOut;
+use super::group::Groups;
 use super::sse_event::Event;
 use crate::http::metrics::Metrics;
 use crate::http::response::LargeReads;
@@ -19,6 +20,7 @@ pub struct LiveReads {
     pub store: Arc<Store>,
     pub(super) large_reads: LargeReads,
     pub(super) events: FanOut<Event>,
+    pub(super) groups: Groups,
     pub(super) appends: FanOut<Appends>,
     pub(super) long_polls: Gauge,
     pub(super) sse_readers: Gauge,
@@ -30,6 +32,7 @@ impl LiveReads {
             store,
             large_reads,
             events: FanOut::default(),
+            groups: Groups::default(),
             appends: FanOut::default(),
             long_polls: metrics.long_polls.clone(),
             sse_readers: metrics.sse_readers.clone(),

@@ -11,63 +11,44 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
-use axum::response::Response;
+use axum::http::{HeaderMap, HeaderValue, header};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
 use super::fan_out::FanOutHandle;
+use super::group::Progress;
 use super::shared::{KEEP_ALIVE, LiveReads};
 use super::sse_event::{self, Control, Encoding, Event};
 use super::timer::Timer;
 use crate::http::headers;
 use crate::http::metrics::GaugeGuard;
 use crate::http::offload::offload;
-use crate::http::response::{self, Extension, LargeReadPermit, Problem, SMALL_BYTES};
+use crate::http::response::{self, Extension, LargeReadPermit, SMALL_BYTES};
 use crate::protocol::{Position, View, cursor, json};
 use crate::store::{Error, Reader};
 
 /// The most stream data in one write.
 const EVENT_BYTES: u64 = 512 << 10;
-const COMMENT: &[u8] = b":\n\n";
+pub(super) const COMMENT: &[u8] = b":\n\n";
 
-/// Sends the stream from `position` on, for at most `lifetime`.
-pub async fn respond(
-    live: &Arc<LiveReads>,
-    lifetime: Duration,
-    extension: &'static dyn Extension,
-    reader: Reader,
-    position: Position,
-    echoed_cursor: Option<u64>,
-    mut headers: HeaderMap,
-) -> Result<Response, Problem> {
+/// Adds the headers of a response that sends the stream from `position` on.
+pub fn describe(extension: &dyn Extension, reader: &Reader, position: Position, headers: &mut HeaderMap) {
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/event-stream"));
-    headers::set_live(&mut headers);
+    headers::set_live(headers);
     if Encoding::of(&reader.config().content_type) == Encoding::Base64 {
         headers.insert(headers::SSE_ENCODING, HeaderValue::from_static("base64"));
     }
     let view = reader.view();
-    extension.add_headers(&reader, view.closed && position == view.tail, &mut headers);
+    extension.add_headers(reader, view.closed && position == view.tail, headers);
     if view.closed && position == view.tail {
-        headers::set_next(&mut headers, reader.config().offset(position), true);
+        headers::set_next(headers, reader.config().offset(position), true);
         headers.insert(headers::UP_TO_DATE, headers::TRUE);
     }
-    let mut session = Session::new(live, lifetime, extension, reader, position, echoed_cursor);
-    // Made before the headers leave, so that a failure still has a status.
-    let first = session.next().await?;
-    let rest = stream::unfold(session, async |mut session| {
-        Some((session.next().await.inspect_err(response::log_read_failure).ok()??, session))
-    });
-    Ok(response::respond(
-        StatusCode::OK,
-        headers,
-        Body::from_stream(stream::iter(first).chain(rest).map(Ok::<_, Infallible>)),
-    ))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Write {
+pub(super) enum Write {
     Nothing,
     Control,
     Comment,
@@ -75,20 +56,16 @@ enum Write {
 }
 
 /// The state of one reader's response.
-struct Session {
-    live: Arc<LiveReads>,
-    reader: Reader,
-    fan_out: FanOutHandle<Event>,
+pub struct Session {
+    pub(super) live: Arc<LiveReads>,
+    pub(super) reader: Reader,
+    pub(super) fan_out: FanOutHandle<Event>,
     extension: &'static dyn Extension,
-    encoding: Encoding,
-    /// Where the reader would resume.
-    position: Position,
-    /// How far the stream has been looked at. The bytes between the two are an incomplete character.
-    scanned: Position,
-    least_cursor: u64,
-    ends_at: Instant,
-    timer: Timer,
-    last_write: Write,
+    pub(super) progress: Progress,
+    pub(super) least_cursor: u64,
+    pub(super) ends_at: Instant,
+    pub(super) timer: Timer,
+    pub(super) last_write: Write,
     /// The control event of a data event that was too large to copy.
     queued: Option<Bytes>,
     /// What is left to send of a JSON message that is too long to hold whole.
@@ -99,7 +76,8 @@ struct Session {
 }
 
 impl Session {
-    fn new(
+    /// A response that sends the stream from `position` on, for at most `lifetime`.
+    pub fn new(
         live: &Arc<LiveReads>,
         lifetime: Duration,
         extension: &'static dyn Extension,
@@ -107,7 +85,6 @@ impl Session {
         position: Position,
         echoed_cursor: Option<u64>,
     ) -> Self {
-        let encoding = Encoding::of(&reader.config().content_type);
         Self {
             fan_out: live.events.join(reader.identity()),
             least_cursor: reader.advance_cursor(echoed_cursor, position),
@@ -116,9 +93,7 @@ impl Session {
             live: live.clone(),
             reader,
             extension,
-            encoding,
-            position,
-            scanned: position,
+            progress: Progress { position, scanned: position },
             last_write: Write::Nothing,
             queued: None,
             long_message: None,
@@ -127,12 +102,20 @@ impl Session {
         }
     }
 
+    /// The body for hyper, given the `first` write.
+    pub fn into_body(self, first: Option<Bytes>) -> Body {
+        let rest = stream::unfold(self, async |mut session| {
+            Some((session.next().await.inspect_err(response::log_read_failure).ok()??, session))
+        });
+        Body::from_stream(stream::iter(first).chain(rest).map(Ok::<_, Infallible>))
+    }
+
     /// The next write, or none at the end of the response.
-    async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
         if self.queued.is_some() || self.last_write == Write::Last {
             return Ok(self.queued.take());
         }
-        self.permit = None;
+        self.release_permit();
         if let Some(rest) = self.long_message.take() {
             return Box::pin(self.continue_long_message(rest)).await.map(Some);
         }
@@ -142,13 +125,13 @@ impl Session {
             return Ok(self.final_write());
         }
         loop {
-            let view = self.reader.view();
-            if let Err(refusal) = view.live().and_then(|view| self.reader.config().check_kept(self.position, view)) {
+            let (view, Progress { position, scanned }) = (self.reader.view(), self.progress);
+            if let Err(refusal) = view.live().and_then(|view| self.reader.config().check_kept(position, view)) {
                 // The reader learns why when it reconnects.
                 return if self.last_write == Write::Nothing { Err(refusal.into()) } else { Ok(self.final_write()) };
             }
-            if self.scanned < view.tail || view.closed || self.last_write == Write::Nothing {
-                return match self.fan_out.find(|event| event.start == self.position && event.scanned > self.scanned) {
+            if scanned < view.tail || view.closed || self.last_write == Write::Nothing {
+                return match self.fan_out.find(|event| event.follows(position, scanned)) {
                     Some(event) => Ok(Some(self.write(&event, view))),
                     None => Box::pin(self.write_new_event(view)).await.map(Some),
                 };
@@ -169,7 +152,7 @@ impl Session {
     /// Clients take a response that ends in anything but a control event for a broken one.
     fn final_write(&mut self) -> Option<Bytes> {
         let needs_control = std::mem::replace(&mut self.last_write, Write::Last) == Write::Comment;
-        needs_control.then(|| self.control(self.position, self.scanned, self.reader.view()).after(&[]))
+        needs_control.then(|| self.control(self.reader.view())(&self.reader, self.progress).after(&[]))
     }
 
     fn write(&mut self, event: &Event, view: View) -> Bytes {
@@ -180,19 +163,22 @@ impl Session {
 
     /// Moves the reader on, and returns the control event that says so.
     fn advance(&mut self, next: Position, scanned: Position, view: View) -> Control {
-        let control = self.control(next, scanned, view);
-        (self.position, self.scanned) = (next, scanned);
+        self.progress = Progress { position: next, scanned };
+        let control = self.control(view)(&self.reader, self.progress);
         self.last_write = if control.is_last() { Write::Last } else { Write::Control };
         control
     }
 
-    fn control(&self, next: Position, scanned: Position, view: View) -> Control {
-        let is_last = view.closed && next >= view.tail;
-        Control {
-            next: self.reader.config().offset(next),
-            cursor: (!is_last).then(|| cursor::current(self.live.store.now()).max(self.least_cursor)),
-            field: is_last.then(|| self.extension.last_control_field(&self.reader)).flatten(),
-            up_to_date: is_last || (scanned >= view.tail && !view.closed),
+    fn control(&self, view: View) -> impl FnOnce(&Reader, Progress) -> Control + use<> {
+        let (extension, cursor) = (self.extension, cursor::current(self.live.store.now()).max(self.least_cursor));
+        move |reader, Progress { position, scanned }| {
+            let is_last = view.closed && position >= view.tail;
+            Control {
+                next: reader.config().offset(position),
+                cursor: (!is_last).then_some(cursor),
+                field: is_last.then(|| extension.last_control_field(reader)).flatten(),
+                up_to_date: is_last || (scanned >= view.tail && !view.closed),
+            }
         }
     }
 
@@ -208,19 +194,20 @@ impl Session {
     }
 
     async fn write_new_event(&mut self, view: View) -> Result<Bytes, Error> {
-        let (start, rest) = (self.position, self.position..view.tail);
+        let Progress { position: start, scanned } = self.progress;
         let size = self.next_write_size(view.tail - start).await;
-        let end = if self.encoding == Encoding::Json {
-            self.reader.page_end(rest, size).await?
+        let end = if self.reader.config().content_type.is_json() {
+            self.reader.page_end(start..view.tail, size).await?
         } else {
-            let append_end = self.reader.end_within(rest, size).await?.filter(|&end| end > self.scanned);
+            let append_end = self.reader.end_within(start..view.tail, size).await?.filter(|&end| end > scanned);
             append_end.unwrap_or(view.tail.min(start + size))
         };
         if end - start > size {
             self.long_message = Some(json::array_contents(start..end));
             return Ok(Bytes::from_static(sse_event::ARRAY_OPENING));
         }
-        let event = self.encode_event(start..end, view).await?;
+        let control = self.control(view);
+        let event = encode_event(&self.live, &mut self.reader, start..end, view, control).await?;
         if event.data_len > 0 {
             self.fan_out.share(&event, event.data_len);
         }
@@ -238,29 +225,58 @@ impl Session {
         Ok(sse_event::json_in_one_line(piece))
     }
 
-    async fn encode_event(&mut self, range: Range<Position>, view: View) -> Result<Event, Error> {
-        let Range { start, end: mut scanned } = range;
-        let mut data =
-            if range.is_empty() { Bytes::new() } else { response::read_whole(&mut self.reader, range).await? };
-        let mut next = scanned;
-        if self.encoding == Encoding::Text {
-            data.truncate(sse_event::lines_that_fit(&data));
-            scanned = start + data.len() as u64;
-            next = scanned;
-            if !(view.closed && scanned == view.tail) {
-                data.truncate(sse_event::whole_characters(&data));
-                next = start + data.len() as u64;
-            }
-            // The carriage return before this line fan_out has been sent as the line break that both make.
-            if data.starts_with(b"\n")
-                && start > view.earliest
-                && self.reader.read_some(start - 1..start).await? == "\r"
-            {
-                data = data.slice(1..);
-            }
-        }
-        let (encoding, control) = (self.encoding, self.control(next, scanned, view));
-        offload(&self.live.store, data.len(), move || Event::new(start, scanned, encoding.data_event(&data), control))
-            .await
+    /// Whether there is nothing to send until the stream changes, or a timer fires.
+    pub(super) fn is_idle(&self) -> bool {
+        let view = self.reader.view();
+        self.queued.is_none()
+            && self.long_message.is_none()
+            && matches!(self.last_write, Write::Control | Write::Comment)
+            && self.progress.scanned == view.tail
+            && is_open(&self.live, &self.reader, self.progress, view)
+            && Instant::now() < self.ends_at
     }
+
+    /// The last write has been taken, so it needs no permit any more.
+    pub(super) fn release_permit(&mut self) {
+        self.permit = None;
+    }
+
+    /// Goes on from where a broadcast has brought the reader.
+    pub(super) fn resume(&mut self, progress: Progress, last_write: Write) {
+        (self.progress, self.last_write) = (progress, last_write);
+    }
+}
+
+/// Whether a response at `progress` goes on as usual, with no end in sight.
+pub(super) fn is_open(live: &LiveReads, reader: &Reader, progress: Progress, view: View) -> bool {
+    let is_kept = view.live().and_then(|view| reader.config().check_kept(progress.position, view)).is_ok();
+    is_kept && !view.closed && !live.store.is_ending_live_reads()
+}
+
+/// Reads and encodes a range. `control` makes the control event for the progress that this brings.
+pub(super) async fn encode_event(
+    live: &LiveReads,
+    reader: &mut Reader,
+    range: Range<Position>,
+    view: View,
+    control: impl FnOnce(&Reader, Progress) -> Control,
+) -> Result<Event, Error> {
+    let (Range { start, end: mut scanned }, encoding) = (range, Encoding::of(&reader.config().content_type));
+    let mut data = if start == scanned { Bytes::new() } else { response::read_whole(reader, start..scanned).await? };
+    let mut position = scanned;
+    if encoding == Encoding::Text {
+        data.truncate(sse_event::lines_that_fit(&data));
+        scanned = start + data.len() as u64;
+        position = scanned;
+        if !(view.closed && scanned == view.tail) {
+            data.truncate(sse_event::whole_characters(&data));
+            position = start + data.len() as u64;
+        }
+        // The carriage return before this line feed has been sent as the line break that both make.
+        if data.starts_with(b"\n") && start > view.earliest && reader.read_some(start - 1..start).await? == "\r" {
+            data = data.slice(1..);
+        }
+    }
+    let control = control(reader, Progress { position, scanned });
+    offload(&live.store, data.len(), move || Event::new(start, scanned, encoding.data_event(&data), control)).await
 }

@@ -146,12 +146,22 @@ impl Event {
         Self { start, scanned, control, write: write.into(), data_len }
     }
 
+    /// The data event alone.
+    pub fn data(&self) -> &[u8] {
+        &self.write[..self.data_len]
+    }
+
+    /// Whether this is the next event for a reader at `position`, who has looked as far as `scanned`.
+    pub fn follows(&self, position: Position, scanned: Position) -> bool {
+        self.start == position && self.scanned > scanned
+    }
+
     /// The event as a reader gets it whose control event is `control`: in one piece, or else in two.
     pub fn with_control(&self, control: Control) -> (Bytes, Option<Bytes>) {
         if control == self.control {
             (self.write.clone(), None)
         } else if self.data_len <= COPIED_BYTES {
-            (control.after(&self.write[..self.data_len]), None)
+            (control.after(self.data()), None)
         } else {
             (self.write.slice(..self.data_len), Some(control.after(&[])))
         }

@@ -15,6 +15,7 @@ use bytesize::ByteSize;
 use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use futures_util::{FutureExt, stream};
 use http_body_util::BodyExt;
+use hyper::body::Frame;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::http::app::{App, Settings};
@@ -54,8 +55,13 @@ pub struct RequestBody {
 impl RequestBody {
     pub fn of(request: Request) -> (Parts, Self) {
         let (head, body) = request.into_parts();
+        let body = Self::new(&head, body);
+        (head, body)
+    }
+
+    pub fn new(head: &Parts, body: Body) -> Self {
         let awaits_continue = head.headers.contains_key(header::EXPECT);
-        (head, Self { body, awaits_continue, budget: None, whole: None, pending_response: None })
+        Self { body, awaits_continue, budget: None, whole: None, pending_response: None }
     }
 
     pub fn awaits_continue(&self) -> bool {
@@ -194,17 +200,27 @@ impl Budget {
 }
 
 async fn receive(app: &App, body: &mut Body, budget: &mut Budget) -> Result<Bytes, Problem> {
-    let (started, pause) = (Instant::now(), app.settings.body_timeout);
     let mut received = Received::default();
+    // Most bodies have arrived whole by now, and need no timer.
+    if let Some(Some(frame)) = body.frame().now_or_never() {
+        received.add(frame, budget)?;
+    }
+    if body.is_end_stream() { Ok(received.join()) } else { Box::pin(receive_rest(app, body, budget, received)).await }
+}
+
+async fn receive_rest(
+    app: &App,
+    body: &mut Body,
+    budget: &mut Budget,
+    mut received: Received,
+) -> Result<Bytes, Problem> {
+    let (started, pause) = (Instant::now(), app.settings.body_timeout);
     while !body.is_end_stream() {
-        let pause_ends = if received.len == 0 { started } else { Instant::now() } + pause;
-        let total_ends = started + TIMEOUTS_PER_BODY * pause;
+        let (pause_ends, total_ends) = (Instant::now() + pause, started + TIMEOUTS_PER_BODY * pause);
         let Some(frame) = timeout_at(pause_ends.min(total_ends), body.frame()).await.map_err(|_| too_slow())? else {
             break;
         };
-        let Ok(piece) = frame.map_err(broken)?.into_data() else { continue };
-        budget.take(received.len, piece.len())?;
-        received.push(piece);
+        received.add(frame, budget)?;
     }
     // A body of one block needs no joining, however long it is.
     let copied = if received.full_blocks.is_empty() { 0 } else { received.len };
@@ -226,6 +242,14 @@ struct Received {
 }
 
 impl Received {
+    fn add(&mut self, frame: Result<Frame<Bytes>, axum::Error>, budget: &mut Budget) -> Result<(), Problem> {
+        if let Ok(piece) = frame.map_err(broken)?.into_data() {
+            budget.take(self.len, piece.len())?;
+            self.push(piece);
+        }
+        Ok(())
+    }
+
     fn push(&mut self, piece: Bytes) {
         let is_first = self.len == 0;
         self.len += piece.len();

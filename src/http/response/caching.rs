@@ -82,8 +82,8 @@ pub fn is_known(request: &HeaderMap, etag: &str) -> bool {
 /// No copy outlives a stream, or a token, that has `seconds_left`.
 pub fn lifetime(is_public: bool, seconds_left: Option<u64>) -> HeaderValue {
     match seconds_left.filter(|&left| left < FRESH_SECONDS + STALE_SECONDS) {
-        None if is_public => HeaderValue::from_static("public, max-age=60, stale-while-revalidate=300"),
-        None => HeaderValue::from_static("private, max-age=60, stale-while-revalidate=300"),
+        None if is_public => const { HeaderValue::from_static("public, max-age=60, stale-while-revalidate=300") },
+        None => const { HeaderValue::from_static("private, max-age=60, stale-while-revalidate=300") },
         Some(0) => NO_STORE,
         Some(left) => {
             let (audience, fresh) = (if is_public { "public" } else { "private" }, left.min(FRESH_SECONDS));

@@ -50,19 +50,10 @@ impl Default for Encoders {
 }
 
 impl Encoders {
-    /// The compression to give a page, if any.
-    pub fn negotiate(&self, request: &HeaderMap, content_type: &ContentType, len: u64) -> Option<Compression> {
-        let starts_with = |prefix: &&str| {
-            content_type.as_str().get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
-        };
-        if len < LEAST_BYTES || COMPRESSED_TYPES.iter().any(starts_with) {
-            return None;
-        }
-        let [zstd, gzip] = [Coding::Zstd, Coding::Gzip]
-            .map(|coding| weight(request, coding.name()).or(weight(request, "*")).unwrap_or(0.0));
-        let (coding, best) = if zstd >= gzip { (Coding::Zstd, zstd) } else { (Coding::Gzip, gzip) };
-        let is_wanted = best > 0.0 && weight(request, "identity").is_none_or(|plain| plain <= best);
-        Some(Compression { coding, _permit: self.0.clone().try_acquire_owned().ok().filter(|_| is_wanted)? })
+    /// The compression to give a page of `len` bytes, if any.
+    pub fn start(&self, coding: Coding, len: u64) -> Option<Compression> {
+        let permit = (len >= LEAST_BYTES).then(|| self.0.clone().try_acquire_owned().ok())??;
+        Some(Compression { coding, _permit: permit })
     }
 }
 
@@ -75,12 +66,26 @@ fn weight(request: &HeaderMap, wanted: &str) -> Option<f32> {
 }
 
 #[derive(Clone, Copy)]
-enum Coding {
+pub enum Coding {
     Zstd,
     Gzip,
 }
 
 impl Coding {
+    /// The best coding that a request accepts, unless pages of this type should go without.
+    pub fn negotiate(request: &HeaderMap, content_type: &ContentType) -> Option<Self> {
+        let starts_with = |prefix: &&str| {
+            content_type.as_str().get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+        };
+        if !request.contains_key(header::ACCEPT_ENCODING) || COMPRESSED_TYPES.iter().any(starts_with) {
+            return None;
+        }
+        let [zstd, gzip] = [Self::Zstd, Self::Gzip]
+            .map(|coding| weight(request, coding.name()).or(weight(request, "*")).unwrap_or(0.0));
+        let (coding, best) = if zstd >= gzip { (Self::Zstd, zstd) } else { (Self::Gzip, gzip) };
+        (best > 0.0 && weight(request, "identity").is_none_or(|plain| plain <= best)).then_some(coding)
+    }
+
     fn name(self) -> &'static str {
         match self {
             Self::Zstd => "zstd",

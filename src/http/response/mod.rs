@@ -18,8 +18,8 @@ mod problem;
 
 pub use self::build::{no_content, respond, respond_without_body};
 pub use self::caching::Audience;
-pub use self::compression::{Compression, Encoders};
+pub use self::compression::{Coding, Compression, Encoders};
 pub use self::large_reads::{LargeReadPermit, LargeReads, SMALL_BYTES, YIELD_BYTES, body_with_permit};
 pub use self::metadata::{Extension, describe, describe_lifetime};
-pub use self::page::{Page, SANDBOX, frame, log_read_failure, read_whole};
+pub use self::page::{Page, PagePieces, SANDBOX, frame, log_read_failure, read_whole};
 pub use self::problem::Problem;

@@ -5,12 +5,15 @@ use std::ops::Range;
 use axum::body::Body;
 use axum::http::HeaderValue;
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use futures_util::{Stream, stream};
 
 use super::large_reads::{LargeReadPermit, LargeReads, SMALL_BYTES, YIELD_BYTES};
 use super::problem::Problem;
 use crate::protocol::{ContentType, Position, json};
-use crate::store::{Error, PinnedBytes, Reader};
+use crate::store::{Error, FileRange, PageReader, Piece, PinnedBytes, Reader};
+
+/// Sending this many bytes from a file takes about as long as sending one from memory.
+const FILE_BYTES_PER_COPIED_BYTE: u64 = 2;
 
 /// A stream may hold HTML or SVG. Opened in a browser, it then runs no script, loads nothing and has no origin.
 pub const SANDBOX: HeaderValue = HeaderValue::from_static("default-src 'none'; sandbox");
@@ -53,24 +56,61 @@ impl Page {
         if self.len() <= SMALL_BYTES {
             return Ok(read_whole(&mut self.reader, self.range).await?.into());
         }
-        Ok(Body::from_stream(self.into_pieces(large_reads.acquire().await?).await?))
+        // The box keeps the future of a small read small.
+        Box::pin(async { Ok(Body::from_stream(self.into_pieces(large_reads.acquire().await?).await?)) }).await
     }
 
+    /// A large page as a stream of its bytes.
     pub async fn into_pieces(self, permit: LargeReadPermit) -> Result<impl Stream<Item = Result<Bytes, Error>>, Error> {
-        let (stored, brackets) = self.parts();
+        Ok(stream::try_unfold(self.open(permit).await?, async |mut pieces| {
+            Ok(match pieces.next().await? {
+                Some(Piece::Memory(bytes)) => Some((bytes, pieces)),
+                Some(Piece::File(range)) => Some((pieces.read(range).await?, pieces)),
+                None => None,
+            })
+        }))
+    }
+
+    /// A large page, of which parts may still be in files.
+    pub async fn open(self, permit: LargeReadPermit) -> Result<PagePieces, Error> {
+        let (stored, [opening, closing]) = self.parts();
         let page = self.reader.into_page(stored, self.pinned).await?;
-        let pieces = stream::try_unfold((page, permit, YIELD_BYTES), async |(mut page, permit, mut since_yield)| {
-            if since_yield >= YIELD_BYTES {
-                permit.yield_now().await;
-                since_yield = 0;
-            }
-            Ok(page.next_piece().await?.map(|piece| {
-                since_yield += piece.len() as u64;
-                (piece, (page, permit, since_yield))
-            }))
-        });
-        let [open, close] = brackets.map(|bracket| stream::iter((!bracket.is_empty()).then_some(Ok(bracket.into()))));
-        Ok(open.chain(pieces.inspect_err(log_read_failure)).chain(close))
+        Ok(PagePieces { opening, page, closing, permit, since_yield: YIELD_BYTES })
+    }
+}
+
+/// A large page that is being sent.
+pub struct PagePieces {
+    opening: &'static [u8],
+    page: PageReader,
+    closing: &'static [u8],
+    permit: LargeReadPermit,
+    since_yield: u64,
+}
+
+impl PagePieces {
+    pub async fn next(&mut self) -> Result<Option<Piece>, Error> {
+        let take = |bracket: &mut &'static [u8]| {
+            (!bracket.is_empty()).then(|| Piece::Memory(Bytes::from_static(std::mem::take(bracket))))
+        };
+        if let Some(opening) = take(&mut self.opening) {
+            return Ok(Some(opening));
+        }
+        if self.since_yield >= YIELD_BYTES {
+            self.permit.yield_now().await;
+            self.since_yield = 0;
+        }
+        let piece = self.page.next_piece().await.inspect_err(log_read_failure)?;
+        self.since_yield += match &piece {
+            Some(Piece::File(range)) => range.len() / FILE_BYTES_PER_COPIED_BYTE,
+            piece => piece.as_ref().map_or(0, Piece::len),
+        };
+        Ok(piece.or_else(|| take(&mut self.closing)))
+    }
+
+    /// The bytes of a piece that cannot be sent from its file after all.
+    pub async fn read(&mut self, range: FileRange) -> Result<Bytes, Error> {
+        self.page.read(range).await.inspect_err(log_read_failure)
     }
 }
 

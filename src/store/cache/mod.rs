@@ -29,6 +29,7 @@ use indexmap::IndexMap;
 use parking_lot::{Mutex, RwLock};
 
 pub use self::pinned::{ChunkPin, PinNeed, PinnedChunks};
+pub use self::recent::Reuse;
 use self::stream::Meter;
 pub use self::stream::{BackendData, Inner, Stream};
 use crate::protocol::{Config, Name, State};

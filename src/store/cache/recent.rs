@@ -6,6 +6,14 @@ use std::ops::Range;
 use crate::protocol::{Append, Position};
 use crate::store::chunk::{Chunk, ChunkView, Chunker, PreparedChunks};
 
+/// Where the next reader is to get the bytes that one has fetched from the backend.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reuse {
+    FromCache,
+    /// The kernel has large runs in its own cache, and a socket can take them from there.
+    FromFile,
+}
+
 #[derive(Debug, Default)]
 pub struct Recent {
     sealed: Sealed,
@@ -41,6 +49,19 @@ impl Recent {
 
     pub fn push_chunk(&mut self, chunk: &Chunk) {
         self.growing.push_chunk(chunk, &mut |chunk| self.sealed.push(chunk));
+    }
+
+    /// Takes back a chunk that has been read from the backend, unless some of its bytes are here already.
+    pub fn insert_saved(&mut self, chunk: &Chunk) {
+        let (chunks, growing) = (&mut self.sealed.chunks, self.growing.view());
+        let index = chunks.partition_point(|held| held.end() <= chunk.start);
+        let next_start =
+            chunks.get(index).map(|next| next.start).or((growing.start < growing.end()).then_some(growing.start));
+        if next_start.is_none_or(|next_start| chunk.end() <= next_start) {
+            chunks.reserve_exact(usize::from(chunks.is_empty()));
+            chunks.insert(index, chunk.clone());
+            self.sealed.bytes += weight(chunk);
+        }
     }
 
     /// The chunk that holds the byte at `position`.

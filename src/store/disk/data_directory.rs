@@ -3,18 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Bound, Range};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::error::DiskError;
 use super::files::{Directory, Lock, Pool};
-use super::format::{CheckpointInfo, Layout, MAINTENANCE_LOCK_FILE, RESERVE_FILE, StoredStream, Version};
+use super::format::{CheckpointInfo, Format, Layout, MAINTENANCE_LOCK_FILE, RESERVE_FILE, StoredStream, Version};
 use super::index::Index;
 use super::reserve::Reserve;
-use super::segment::SegmentReader;
-use super::wal::{Frame, Log};
+use super::segment::{Run, SegmentReader};
+use super::verified::{FileRange, VerifiedRuns};
+use super::wal::Log;
 use crate::protocol::{Moment, Name, Position, StreamId, Timestamp};
 use crate::store::chunk::Chunk;
 use crate::store::usage::StoredBytes;
@@ -33,6 +36,14 @@ pub struct Disk {
     pub(super) log: Log,
     pub(super) index: Index,
     pub(super) reserve: Reserve,
+    /// What the format file says.
+    pub(super) version: Mutex<Version>,
+    /// A running server never uses a number twice, even after a failure.
+    pub(super) next_segment: AtomicU64,
+    /// The segments that the index does not list yet, although they are spare or hold early runs.
+    pub(super) pending_segments: Mutex<BTreeSet<u64>>,
+    pub(super) verified: VerifiedRuns,
+    pub(super) waiting_loads: Mutex<Vec<WaitingLoad>>,
     pub(super) maintenance: Mutex<MaintenanceState>,
     /// Readers share this from looking a chunk up until they have read it. Removing segments excludes them.
     pub(super) segments_in_use: RwLock<()>,
@@ -42,11 +53,17 @@ pub struct Disk {
     pub(super) _lock: Lock,
 }
 
+/// A request for a stream, which has yet to be handed to a thread.
+pub(super) struct WaitingLoad {
+    pub name: Name,
+    pub answer: oneshot::Sender<Result<Option<StoredStream>, DiskError>>,
+    /// The pool's permits bound these too.
+    pub _permit: Option<OwnedSemaphorePermit>,
+}
+
 /// What checkpoints and compaction remember between calls.
+#[derive(Default)]
 pub struct MaintenanceState {
-    /// What the format file says.
-    pub version: Version,
-    pub next_segment: u64,
     pub may_have_orphans: bool,
     /// The streams that end in many short runs, which compaction is to join.
     pub fragmented: BTreeSet<StreamId>,
@@ -55,19 +72,6 @@ pub struct MaintenanceState {
     pub damaged_segments: BTreeMap<u64, u64>,
     /// The index's size after it was last shrunk, and its rows then.
     pub shrunk_index: Option<(u64, u64)>,
-}
-
-impl MaintenanceState {
-    pub fn new(version: Version) -> Self {
-        Self {
-            version,
-            next_segment: 0,
-            may_have_orphans: false,
-            fragmented: BTreeSet::new(),
-            damaged_segments: BTreeMap::new(),
-            shrunk_index: None,
-        }
-    }
 }
 
 /// Waits up to a minute for a server's checkpoint, or a backup, to release the lock.
@@ -102,10 +106,6 @@ impl Disk {
 
     pub fn last_checkpoint(&self) -> Result<CheckpointInfo, DiskError> {
         self.index.read(|index| index.last_checkpoint())
-    }
-
-    pub fn write_frame(&self, frame: &mut Frame) -> Result<(), DiskError> {
-        self.reserve.lend_if_full(|| self.log.commit(frame))
     }
 
     pub fn load(&self, name: &Name) -> Result<Option<StoredStream>, DiskError> {
@@ -146,7 +146,25 @@ impl Disk {
         let wanted = range.start..range.end.min(range.start + READ_AHEAD_BYTES);
         let runs = self.index.read(|index| index.runs(id, wanted.clone()))?;
         let mut segments = SegmentReader::new(&self.directory);
-        runs.iter().map(|run| segments.read(run)).collect()
+        let read = |run: &Run| {
+            let file = segments.file(run.segment)?;
+            let stamp = (u64::from(run.size) >= self.layout.large_bytes()).then(|| file.stamp()).transpose()?;
+            run.read_from(file).inspect(|_| stamp.into_iter().for_each(|stamp| self.verified.add(run, stamp)))
+        };
+        runs.iter().map(read).collect()
+    }
+
+    /// The start of a range as a part of a file, if it has been verified lately. This does not block.
+    pub fn file_range(&self, id: StreamId, range: Range<Position>, previous: Option<&FileRange>) -> Option<FileRange> {
+        self.verified.find(&self.directory, id, range, previous)
+    }
+
+    pub fn read_file_range(&self, range: &FileRange) -> Result<Bytes, DiskError> {
+        self.verified.read(range)
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.layout
     }
 
     pub fn stored_bytes(&self) -> Result<StoredBytes, DiskError> {
@@ -155,6 +173,18 @@ impl Disk {
             segments: self.index.read(|index| index.segments())?.iter().map(|segment| segment.size).sum(),
             index: self.index.file_bytes()?,
         })
+    }
+
+    /// The format file must say so before anything of a version is stored. An earlier release then refuses the directory
+    /// by its number, and never takes what it finds for damage.
+    pub(super) fn require_version(&self, required: Version) -> Result<(), DiskError> {
+        let mut version = self.version.lock();
+        if *version < required {
+            self.reserve.lend_if_full(|| Format { version: required, layout: self.layout }.upgrade(&self.directory))?;
+            *version = required;
+            tracing::info!("the data directory now has format {}, since {}", required as u8, required.reason());
+        }
+        Ok(())
     }
 
     /// A backup holds this lock to keep the index and the segments still.

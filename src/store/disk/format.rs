@@ -21,6 +21,19 @@ pub enum Version {
     First = 1,
     /// The index may hold streams with [`Encoding::TablesInRows`].
     TablesInRows = 2,
+    /// The log may hold records that refer to early runs.
+    EarlyRuns = 3,
+}
+
+impl Version {
+    /// Why a directory comes to have this version.
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::First => "it is new",
+            Self::TablesInRows => "a stream has many producers or forks",
+            Self::EarlyRuns => "it takes many large appends",
+        }
+    }
 }
 
 /// The first byte of a value in the index.
@@ -123,6 +136,11 @@ impl Layout {
         2 * self.log_file_bytes
     }
 
+    /// An append or a run of this size is worth system calls of its own.
+    pub fn large_bytes(self) -> u64 {
+        self.log_file_bytes / 128
+    }
+
     /// A stream's producers and claims get rows of their own once they take more than this.
     pub fn inline_table_bytes(self) -> u64 {
         self.log_file_bytes / 512
@@ -196,9 +214,10 @@ impl Format {
         let version = match field("durable-streams-format") {
             None | Some(0 | 1) => Version::First,
             Some(2) => Version::TablesInRows,
+            Some(3) => Version::EarlyRuns,
             Some(later) => {
                 return Err(DiskError::Unusable(format!(
-                    "its {FORMAT_FILE} file says format {later}, and this release reads formats 1 and 2; use a later release"
+                    "its {FORMAT_FILE} file says format {later}, and this release reads formats 1 to 3; use a later release"
                 )));
             }
         };

@@ -11,7 +11,8 @@
 //! checkpoint later writes each changed stream's new chunks to segment files. It then commits their locations and the
 //! streams' states to the index, together with the log position that it covers. That index commit is the only step that
 //! counts. Before it, the new segments are orphans that recovery removes. After it, the log before that position is
-//! free. Compaction moves live runs out of wasteful segments in the same way.
+//! free. Compaction moves live runs out of wasteful segments in the same way. There are two fast paths: `early` writes
+//! a large append straight into a segment, and `verified` lets a socket take runs straight from their files.
 //!
 //! `data_directory` has the open [`Disk`], and `recovery` opens and closes it. `format` has the file names and
 //! versions, while `wal/frame`, `segment` and `index/schema` define the contents. `docs/storage.md` describes all that
@@ -31,11 +32,14 @@
 //!
 //! 1. The maintenance lock file, which keeps a backup and a checkpoint apart, even across processes.
 //! 2. `Disk::maintenance`, which a checkpoint or a compaction holds throughout.
-//! 3. The reserve's file.
-//! 4. `Disk::segments_in_use`.
-//! 5. The index's database, or the log's list of files.
+//! 3. `Disk::version`.
+//! 4. The reserve's file.
+//! 5. `Disk::segments_in_use`, or the lock of an early write.
+//! 6. The index's database, the log's list of files, the pending segments, the waiting loads, or the verified runs.
 
+mod batched_loads;
 mod data_directory;
+mod early;
 mod error;
 mod files;
 mod format;
@@ -47,17 +51,21 @@ mod segment;
 mod segment_scan;
 mod space_reservation;
 mod tools;
+mod verified;
 mod wal;
 
 pub use self::data_directory::Disk;
+pub use self::early::{EarlyWrite, Spare};
 pub use self::error::DiskError;
 #[cfg(test)]
-pub use self::files::{File, Job, Lock};
-pub use self::files::{FileSystem, OsFileSystem, Pool};
+pub use self::files::{File, Lock, Stamp};
+pub use self::files::{FileSystem, Job, OsFileSystem, Pool};
 pub use self::format::{CheckpointInfo, Layout, LogPosition, StoredStream, damaged_index};
 pub use self::maintenance::{Effort, StreamUpdate};
+pub use self::segment::Run;
 pub use self::space_reservation::{LogSpace, SpaceRequest};
 #[cfg(test)]
 pub use self::tools::Report;
 pub use self::tools::{backup, check};
-pub use self::wal::Frame;
+pub use self::verified::FileRange;
+pub use self::wal::{Frame, Logged, Record};

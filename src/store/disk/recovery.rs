@@ -5,12 +5,13 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 
-use super::data_directory::{Disk, MaintenanceState, wait_for_maintenance_lock};
+use super::data_directory::{Disk, wait_for_maintenance_lock};
 use super::error::DiskError;
 use super::files::{Directory, FileSystem, Pool};
 use super::format::{CLOSED_FILE, Format, LOCK_FILE, Layout, LogPosition, UNFINISHED_INDEX_FILE, Version};
 use super::index::{Access, Index};
 use super::reserve::Reserve;
+use super::verified::VerifiedRuns;
 use super::wal::{Log, Records, replay};
 
 impl Disk {
@@ -33,7 +34,12 @@ impl Disk {
             log: Log::open(&directory, layout)?,
             index: reserve.lend_if_full(|| Index::open(&directory, Access::Write, index_cache_bytes))?,
             reserve,
-            maintenance: Mutex::new(MaintenanceState::new(version)),
+            verified: VerifiedRuns::default(),
+            waiting_loads: Mutex::default(),
+            maintenance: Mutex::default(),
+            version: Mutex::new(version),
+            next_segment: 0.into(),
+            pending_segments: Mutex::default(),
             segments_in_use: RwLock::new(()),
             permits: std::array::from_fn(|_| Arc::new(Semaphore::new(Pool::MAX_JOBS))),
             was_closed: names.iter().any(|name| name == CLOSED_FILE),
@@ -58,7 +64,7 @@ impl Disk {
             self.directory.remove(CLOSED_FILE)?;
         }
         self.directory.folder("")?.sync()?;
-        self.remove_unlisted_segments(&mut self.maintenance.lock())
+        self.remove_unlisted_segments()
     }
 
     /// Closes the index, and creates the `CLOSED` file. The last checkpoint must have covered everything.

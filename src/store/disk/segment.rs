@@ -7,8 +7,10 @@
 //! Numbers are little-endian. A run says whose it is, so compaction can ask the index if it is still live.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::{Buf, BufMut, Bytes};
+use serde::{Deserialize, Serialize};
 
 use super::error::DiskError;
 use super::files::{Directory, Handle};
@@ -20,8 +22,8 @@ const HEADER_BYTES: usize = 28;
 /// Runs are written once this much has gathered, while it is still in the processor's cache.
 const BUFFER_BYTES: usize = 64 << 10;
 
-/// Where a chunk is stored.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// Where a chunk is stored. The log holds these for early runs, so the fields cannot change.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run {
     pub id: StreamId,
     pub range: Range<Position>,
@@ -30,12 +32,33 @@ pub struct Run {
     pub size: u32,
 }
 
+impl Run {
+    pub fn of(id: StreamId, chunk: &Chunk, segment: u64, offset: u32) -> Self {
+        Self { id, range: chunk.start..chunk.end(), segment, offset, size: Self::size_for(chunk) as u32 }
+    }
+
+    pub fn size_for(chunk: &Chunk) -> usize {
+        HEADER_BYTES + chunk.data.len() + chunk.boundaries.len()
+    }
+
+    /// Where in the segment the stream's bytes start.
+    pub fn data_offset(&self) -> u64 {
+        u64::from(self.offset) + HEADER_BYTES as u64
+    }
+
+    /// Reads the run from its segment, and verifies it.
+    pub fn read_from(&self, file: &Handle) -> Result<Chunk, DiskError> {
+        let bytes = file.read(self.offset.into(), self.size as usize)?;
+        let decoded = decode(bytes.into(), self.segment, self.offset).filter(|(found, _)| found == self);
+        decoded.map(|(_, chunk)| chunk).ok_or_else(|| broken_run(self.segment, self.offset))
+    }
+}
+
 /// Fills one new segment after another.
 pub struct SegmentWriter<'a> {
     directory: &'a Directory,
     segment_bytes: u64,
-    /// A running server never uses a number twice, even after a failure.
-    next_number: &'a mut u64,
+    next_number: &'a AtomicU64,
     /// The segment being filled, and how much of it has been written.
     open: Option<(u64, Handle)>,
     written: usize,
@@ -44,27 +67,17 @@ pub struct SegmentWriter<'a> {
 }
 
 impl<'a> SegmentWriter<'a> {
-    pub fn new(directory: &'a Directory, segment_bytes: u64, next_number: &'a mut u64) -> Self {
+    pub fn new(directory: &'a Directory, segment_bytes: u64, next_number: &'a AtomicU64) -> Self {
         Self { directory, segment_bytes, next_number, open: None, written: 0, buffer: Vec::new(), runs: Vec::new() }
     }
 
     pub fn push(&mut self, id: StreamId, chunk: &Chunk) -> Result<(), DiskError> {
-        let size = HEADER_BYTES + chunk.data.len() + chunk.boundaries.len();
-        if (self.written + self.buffer.len() + size) as u64 > self.segment_bytes {
+        if (self.written + self.buffer.len() + Run::size_for(chunk)) as u64 > self.segment_bytes {
             self.close()?;
         }
-        let (segment, start) = (self.open()?, self.buffer.len());
-        self.buffer.put_u32_le(0);
-        self.buffer.put_u64_le(id.0);
-        self.buffer.put_u64_le(chunk.start);
-        self.buffer.put_u32_le(chunk.data.len() as u32);
-        self.buffer.put_u32_le(chunk.boundaries.len() as u32);
-        self.buffer.extend_from_slice(&chunk.data);
-        self.buffer.extend_from_slice(&chunk.boundaries);
-        let (crc, rest) = self.buffer[start..].split_at_mut(4);
-        crc.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
-        let (offset, range) = (self.written + start, chunk.start..chunk.end());
-        self.runs.push(Run { id, range, segment, offset: offset as u32, size: size as u32 });
+        let segment = self.open()?;
+        self.runs.push(Run::of(id, chunk, segment, (self.written + self.buffer.len()) as u32));
+        encode(&mut self.buffer, id, chunk);
         if self.buffer.len() >= BUFFER_BYTES { self.flush() } else { Ok(()) }
     }
 
@@ -81,7 +94,7 @@ impl<'a> SegmentWriter<'a> {
         if let Some((number, _)) = self.open {
             return Ok(number);
         }
-        let number = std::mem::replace(self.next_number, *self.next_number + 1);
+        let number = self.next_number.fetch_add(1, Relaxed);
         (self.open, self.written) = (Some((number, self.directory.create(&SEGMENTS.path(number))?)), 0);
         Ok(number)
     }
@@ -113,9 +126,7 @@ impl<'a> SegmentReader<'a> {
     }
 
     pub fn read(&mut self, run: &Run) -> Result<Chunk, DiskError> {
-        let bytes = self.file(run.segment)?.read(run.offset.into(), run.size as usize)?;
-        let decoded = decode(bytes.into(), run.segment, run.offset).filter(|(found, _)| found == run);
-        decoded.map(|(_, chunk)| chunk).ok_or_else(|| broken_run(run.segment, run.offset))
+        run.read_from(self.file(run.segment)?)
     }
 
     /// Every run of a segment, dead ones too.
@@ -131,13 +142,28 @@ impl<'a> SegmentReader<'a> {
         Ok(runs)
     }
 
-    fn file(&mut self, segment: u64) -> Result<&Handle, DiskError> {
+    pub fn file(&mut self, segment: u64) -> Result<&Handle, DiskError> {
         let open = match self.open.take() {
             Some(open) if open.0 == segment => open,
             _ => (segment, self.directory.open(&SEGMENTS.path(segment), false)?),
         };
         Ok(&self.open.insert(open).1)
     }
+}
+
+/// Adds a chunk to `buffer` as a run.
+pub fn encode(buffer: &mut Vec<u8>, id: StreamId, chunk: &Chunk) {
+    let start = buffer.len();
+    buffer.reserve(Run::size_for(chunk));
+    buffer.put_u32_le(0);
+    buffer.put_u64_le(id.0);
+    buffer.put_u64_le(chunk.start);
+    buffer.put_u32_le(chunk.data.len() as u32);
+    buffer.put_u32_le(chunk.boundaries.len() as u32);
+    buffer.extend_from_slice(&chunk.data);
+    buffer.extend_from_slice(&chunk.boundaries);
+    let (crc, rest) = buffer[start..].split_at_mut(4);
+    crc.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
 }
 
 /// The run at the start of `bytes`, if it is intact.

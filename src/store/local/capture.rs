@@ -85,10 +85,14 @@ fn copy(stream: &Stream, inner: &mut Inner, moment: Moment) -> Capture {
     Capture { update, tail: inner.state.view.tail }
 }
 
-/// Lets memory drop what a checkpoint has saved, or has found that nobody needs.
-pub fn note_saved(stream: &Stream, Capture { update, tail }: Capture) {
+/// Lets memory drop what a checkpoint has saved, and drops what it has found that nobody needs. Unless the cache
+/// `has_room`, the saved bytes go at once, since most are never read, and the kernel's cache has them too.
+pub fn note_saved(stream: &Stream, Capture { update, tail }: Capture, has_room: bool) {
     let inner = &mut *stream.lock();
-    inner.saved = tail;
+    let saved_before = std::mem::replace(&mut inner.saved, tail);
+    if !has_room {
+        inner.recent.drop_within(&(saved_before..tail), usize::MAX);
+    }
     update.unneeded.iter().for_each(|range| inner.recent.drop_within(range, usize::MAX));
     if let Some(save) = inner.backend_data::<SaveState>() {
         save.indexed_tables = update.stored.map(|(_, state)| state.tables());

@@ -13,6 +13,8 @@ use crate::store::error::Error;
 
 /// A checkpoint may have tens of thousands of streams, so it yields to other tasks after this many.
 const STREAMS_PER_YIELD: usize = 64;
+/// Saved bytes stay in memory only while less than one part in this many of the cache is in use.
+const UNREAD_SHARE: usize = 32;
 
 /// Why a checkpoint failed.
 #[derive(Debug, thiserror::Error)]
@@ -36,9 +38,14 @@ impl From<CheckpointError> for Error {
 impl Local {
     /// Saves every changed stream as of one position in the log. The caller holds `Durable::maintenance`.
     pub(super) async fn checkpoint(&self, durable: &Durable) -> Result<(), CheckpointError> {
-        let (streams, log, commit) = {
+        let (streams, early_runs, log, commit) = {
             let mut journal = durable.journal.lock();
-            (journal.begin_checkpoint(), journal.end(), journal.last_commit())
+            (
+                journal.begin_checkpoint(),
+                Arc::new(journal.early.begin_checkpoint()),
+                journal.end(),
+                journal.last_commit(),
+            )
         };
         let mut captures = Vec::with_capacity(streams.len());
         for streams in streams.chunks(STREAMS_PER_YIELD) {
@@ -56,8 +63,9 @@ impl Local {
             clock: self.context.clock.history(),
         };
 
+        let runs = early_runs.clone();
         let save = move |disk: &Disk| {
-            disk.checkpoint(captures.iter().map(|capture| &capture.update).collect(), info)?;
+            disk.checkpoint(captures.iter().map(|capture| &capture.update).collect(), &runs, info)?;
             Ok(captures)
         };
         // The captures hold changes that are still being synced. If those fail, they must not be saved.
@@ -77,6 +85,7 @@ impl Local {
         match saved {
             Ok(captures) => self.release(streams, captures).await,
             Err(error) => {
+                durable.journal.lock().early.abandon_checkpoint(&early_runs);
                 self.restore_dirty(durable, streams).await;
                 return Err(error);
             }
@@ -87,8 +96,9 @@ impl Local {
     /// From here on the streams may be evicted. The journal must know of the checkpoint first, since that is how a
     /// listing notices that what it read from the index is out of date.
     async fn release(&self, streams: Vec<Arc<Stream>>, captures: Vec<Capture>) {
+        let has_room = self.context.cache.bytes() < self.context.limits.memory / UNREAD_SHARE;
         for (count, (stream, capture)) in (1..).zip(streams.into_iter().zip(captures)) {
-            capture::note_saved(&stream, capture);
+            capture::note_saved(&stream, capture, has_room);
             self.note_indexed(&stream);
             if count % STREAMS_PER_YIELD == 0 {
                 yield_now().await;

@@ -6,11 +6,14 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::capture;
-use crate::protocol::{Change, Moment, Name, View};
+use super::early_space::EarlySpace;
+use crate::protocol::{Change, Moment, View};
 use crate::store::cache::{Inner, Stream};
-use crate::store::disk::{DiskError, Frame, LogPosition, LogSpace};
+use crate::store::disk::{DiskError, EarlyWrite, Frame, LogPosition, LogSpace, Record, Run};
 use crate::store::error::Error;
 
+/// After this many batches of one change in a row, the writer is taken to be alone.
+const LONE_BATCHES: usize = 8;
 const UNCONFIRMED: Error = Error::Unconfirmed {
     cause: "the disk has not confirmed a write in time, and may still do so; retry with producer headers",
     is_transient: false,
@@ -51,6 +54,7 @@ impl Commit {
 #[derive(Default)]
 pub struct Batch {
     pub frame: Frame,
+    pub early_writes: Vec<Arc<EarlyWrite>>,
     /// What readers see of each stream once the batch is committed, in order.
     pub views: Vec<(Arc<Stream>, View)>,
     pub commit: Commit,
@@ -63,7 +67,10 @@ pub struct Journal {
     /// The commit of the batch that the committer took last.
     taken: Commit,
     last_commit: Commit,
+    /// How many batches in a row have had one change.
+    lone_batches: usize,
     pub space: LogSpace,
+    pub early: EarlySpace,
     /// How far the log must reach for the writes that wait.
     pub wanted: LogPosition,
     /// The log before this position is checkpointed.
@@ -90,13 +97,13 @@ impl Journal {
         Self { open, saved, checkpoint_weight, ..Self::default() }
     }
 
-    /// Adds a change to the open batch, and says whether it is the first there. `Overloaded` means that there may
-    /// be space for it soon.
-    pub fn log(&mut self, name: &Name, change: &Change) -> Result<bool, Error> {
+    /// Adds a change's record to the open batch, and says whether it is the first there. `Overloaded` means that there
+    /// may be space for it soon.
+    pub fn log(&mut self, record: &Record, change: &Change, early: Option<&Arc<EarlyWrite>>) -> Result<bool, Error> {
         if let Some(error) = &self.failed {
             return Err(error.clone().into());
         }
-        let size = Frame::record_size(name, change)?;
+        let size = record.len();
         // While checkpoints fail the log does not grow, and that bounds the deletes let through here.
         let is_exempt = change.frees_space() && self.stalled.is_some();
         if self.backlog() >= 2 * self.checkpoint_weight && !is_exempt {
@@ -108,13 +115,28 @@ impl Journal {
             return Err(self.space.shortage.clone().or(self.stalled.clone()).map_or(Error::Overloaded, Error::from));
         }
         let is_first = self.open.frame.is_empty();
-        self.open.frame.push(name, change, size)?;
+        self.open.frame.push(record);
         self.unsaved += size;
+        if let Some(write) = early {
+            self.open.early_writes.push(write.clone());
+            self.add_early_runs(write.runs());
+        }
         if is_first {
             self.open.commit = Commit(Some(Arc::default()));
             self.last_commit = self.open.commit.clone();
         }
         Ok(is_first)
+    }
+
+    /// Takes up the early runs of a record in the open frame.
+    pub fn add_early_runs(&mut self, runs: Vec<Run>) {
+        self.unsaved += runs.iter().map(|run| run.size as usize).sum::<usize>();
+        self.early.take(runs, self.open.frame.position());
+    }
+
+    /// Whether changes have come one at a time lately.
+    pub fn has_lone_writer(&self) -> bool {
+        self.lone_batches >= LONE_BATCHES && self.open.frame.is_empty()
     }
 
     /// Fails if writes have stopped, or if a shortage of space leaves less than `bytes`.
@@ -148,13 +170,16 @@ impl Journal {
         if self.sealed.is_empty() {
             self.seal();
         }
-        self.sealed.pop_front().inspect(|batch| self.taken = batch.commit.clone())
+        let batch = self.sealed.pop_front()?;
+        self.taken = batch.commit.clone();
+        self.lone_batches = if batch.frame.changes() == 1 { self.lone_batches.saturating_add(1) } else { 0 };
+        Some(batch)
     }
 
     fn seal(&mut self) {
         if !self.open.frame.is_empty() {
             let views = Vec::with_capacity(self.open.views.len());
-            let next = Batch { frame: self.open.frame.successor(), views, commit: Commit::default() };
+            let next = Batch { frame: self.open.frame.successor(), views, ..Batch::default() };
             self.sealed.push_back(std::mem::replace(&mut self.open, next));
         }
     }

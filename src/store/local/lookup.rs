@@ -3,11 +3,13 @@
 use std::ops::{Bound, Range};
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::shared::Local;
 use crate::protocol::{Config, Life, Name, Position};
-use crate::store::cache::Stream;
+use crate::store::cache::{Reuse, Stream};
 use crate::store::chunk::Chunk;
-use crate::store::disk::{DiskError, Pool, StoredStream, damaged_index};
+use crate::store::disk::{DiskError, FileRange, Pool, StoredStream, damaged_index};
 use crate::store::error::Error;
 use crate::store::listed::{ExaminedNames, Listed};
 use crate::store::proposal::{Created, ProposedCreate};
@@ -54,8 +56,7 @@ impl Local {
             if self.context.cache.contains(&name) {
                 break;
             }
-            let key = name.clone();
-            if let Some(stored) = durable.disk.run(Pool::Lookup, move |disk| disk.load(&key)).await? {
+            if let Some(stored) = durable.disk.load_in_batch(name.clone()).await? {
                 next = stored.0.source_name().cloned();
                 lineage.push((name, stored));
             }
@@ -93,10 +94,14 @@ impl Local {
         source.map(Some).ok_or_else(|| damaged_index(format!("the source of the fork {name} is missing")))
     }
 
-    /// Returns whether memory was above its target. That is half of the cache's size, since the index and the changes
-    /// that wait for a checkpoint need the rest.
+    /// This is half of the cache's size, since the index and the changes that wait for a checkpoint need the rest.
+    fn cache_target(&self) -> usize {
+        self.context.limits.memory / 2
+    }
+
+    /// Returns whether memory was above its target.
     pub(super) fn evict(&self, steps: usize) -> bool {
-        let target = self.context.limits.memory / 2;
+        let target = self.cache_target();
         let is_above = self.context.cache.bytes() > target;
         if is_above {
             self.context.cache.evict(target, steps, |name, inner| self.timers.set(None, name, inner));
@@ -104,9 +109,35 @@ impl Local {
         is_above
     }
 
-    pub async fn read(&self, stream: &Stream, range: Range<Position>) -> Result<Vec<Chunk>, Error> {
+    pub async fn read(&self, stream: &Stream, range: Range<Position>, reuse: Reuse) -> Result<Vec<Chunk>, Error> {
         let (Some(durable), id) = (&self.durable, stream.config.id) else { return Ok(Vec::new()) };
-        Ok(durable.disk.run(Pool::Read, move |disk| disk.read(id, range)).await?)
+        let chunks = durable.disk.run(Pool::Read, move |disk| disk.read(id, range)).await?;
+        let is_worth_keeping = |chunk: &&Chunk| {
+            reuse == Reuse::FromCache || (chunk.data.len() as u64) < durable.disk.layout().large_bytes()
+        };
+        if chunks.iter().any(|chunk| is_worth_keeping(&chunk)) {
+            self.evict(EVICTION_STEPS_PER_LOAD * chunks.len());
+            if self.context.cache.bytes() <= self.cache_target() {
+                let inner = &mut *stream.lock();
+                chunks.iter().filter(is_worth_keeping).for_each(|chunk| inner.recent.insert_saved(chunk));
+                stream.reweigh(inner);
+            }
+        }
+        Ok(chunks)
+    }
+
+    pub fn file_range(
+        &self,
+        stream: &Stream,
+        range: Range<Position>,
+        previous: Option<&FileRange>,
+    ) -> Option<FileRange> {
+        self.durable.as_ref()?.disk.file_range(stream.config.id, range, previous)
+    }
+
+    pub async fn read_file_range(&self, range: FileRange) -> Result<Bytes, Error> {
+        let durable = self.durable.as_ref().ok_or(Error::Internal("a store without a disk has no files"))?;
+        Ok(durable.disk.run(Pool::Read, move |disk| disk.read_file_range(&range)).await?)
     }
 
     /// Nobody else changes the files, so this can only be damage.

@@ -7,9 +7,11 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::checkpoint::CheckpointError;
 use super::shared::{Durable, Local};
-use crate::store::disk::{DiskError, Effort, Pool};
+use crate::store::disk::{DiskError, Effort, LogPosition, Pool};
 
 const TICK: Duration = Duration::from_millis(250);
+/// A sizeable backlog is saved as soon as the writers have paused for this long, which frees its memory at no cost to them.
+const WRITERS_PAUSE: Duration = Duration::from_millis(50);
 /// The longest that a change waits for a checkpoint, and so a deletion for its space.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
 const FAILURE_PAUSE: Duration = Duration::from_secs(1);
@@ -19,15 +21,23 @@ const EVICTION_STEPS: usize = 256;
 impl Local {
     pub(super) async fn maintain_forever(self: Arc<Self>) {
         let Some(durable) = &self.durable else { return };
-        let mut schedule =
-            Schedule { checkpointed: Instant::now(), last_busy: None, may_compact: true, compaction_failed: None };
+        let mut schedule = Schedule {
+            checkpointed: Instant::now(),
+            last_busy: None,
+            may_compact: true,
+            compaction_failed: None,
+            sizeable_at: None,
+        };
         let mut is_failing = false;
         loop {
             let result = self.maintain_once(durable, &mut schedule).await;
             self.evict_to_target().await;
             match result {
                 Ok(true) => {}
-                Ok(false) => drop(timeout(TICK, durable.needs_maintenance.notified()).await),
+                Ok(false) => {
+                    let tick = if schedule.sizeable_at.is_some() { WRITERS_PAUSE } else { TICK };
+                    drop(timeout(tick, durable.needs_maintenance.notified()).await);
+                }
                 Err(CheckpointError::Disk(DiskError::BackupRunning)) => sleep(TICK).await,
                 Err(CheckpointError::Disk(ref error @ DiskError::Sync { .. })) => durable.stop_writes(error),
                 Err(ref error) => {
@@ -45,14 +55,21 @@ impl Local {
     /// Returns whether it found work, in which case there may be more.
     async fn maintain_once(&self, durable: &Durable, schedule: &mut Schedule) -> Result<bool, CheckpointError> {
         let _no_closing = durable.maintenance.lock().await;
-        let (is_full, is_short, backlog) = {
+        let (is_full, is_short, backlog, sizeable_at) = {
             let journal = durable.journal.lock();
             if self.context.is_stopping() || journal.failed.is_some() {
                 return Ok(false);
             }
-            (journal.fills_a_checkpoint(), journal.space.shortage.is_some(), journal.backlog())
+            let sizeable_at = (journal.backlog() > journal.checkpoint_weight / 8).then(|| journal.end());
+            (journal.fills_a_checkpoint(), journal.space.shortage.is_some(), journal.backlog(), sizeable_at)
         };
-        let is_due = is_full || (backlog > 0 && (is_short || schedule.checkpointed.elapsed() >= CHECKPOINT_INTERVAL));
+        if schedule.sizeable_at.map(|(end, _)| end) != sizeable_at {
+            schedule.sizeable_at = sizeable_at.map(|end| (end, Instant::now()));
+        }
+        let has_paused = schedule.sizeable_at.is_some_and(|(_, since)| since.elapsed() >= WRITERS_PAUSE);
+        let is_due = is_full
+            || has_paused
+            || (backlog > 0 && (is_short || schedule.checkpointed.elapsed() >= CHECKPOINT_INTERVAL));
         if is_due {
             self.checkpoint(durable).await?;
             schedule.may_compact = true;
@@ -104,6 +121,8 @@ struct Schedule {
     checkpointed: Instant,
     /// When writes last filled a checkpoint.
     last_busy: Option<Instant>,
+    /// While the backlog is sizeable, where the log ends, and since when it has.
+    sizeable_at: Option<(LogPosition, Instant)>,
     may_compact: bool,
     /// When the last attempt failed, if it did. Checkpoints go on meanwhile.
     compaction_failed: Option<Instant>,

@@ -10,11 +10,12 @@
 //! | task | work |
 //! | --- | --- |
 //! | `committer` | Writes one batch after another to the write-ahead log, syncs it, and shows it to readers. |
-//! | `reservation` | Prepares log space ahead of the writers, so that a full disk is a refusal and not a failure. |
+//! | `reservation` | Prepares log space and spare segments ahead of the writers, so that a full disk is a refusal and not a failure. |
 //! | `maintenance` | Runs each `checkpoint` and compaction, and evicts what memory no longer needs. |
 //! | `sweeper` | Expires and trims streams when their `timers` are due. It runs without a disk too. |
 //!
-//! `lookup` loads streams from the index into the cache, and `recovery` replays the log at the start.
+//! `lookup` loads streams from the index into the cache, and `recovery` replays the log at the start. `early_space`
+//! is the journal's account of the large appends that go straight into segments.
 //!
 //! # Invariants
 //!
@@ -40,6 +41,7 @@
 mod capture;
 mod checkpoint;
 mod committer;
+mod early_space;
 mod journal;
 mod lookup;
 mod maintenance;
@@ -88,6 +90,7 @@ impl Local {
         let Some(durable) = &self.durable else { return Ok(()) };
         let _no_maintenance = durable.maintenance.lock().await;
         self.checkpoint(durable).await?;
+        reservation::remove_spares(durable).await?;
         Ok(durable.disk.run(Pool::Maintenance, |disk| disk.close()).await?)
     }
 

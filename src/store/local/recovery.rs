@@ -10,10 +10,10 @@ use crate::store::cache::Stream;
 use crate::store::chunk::PreparedChunks;
 use crate::store::clock::WallClock;
 use crate::store::context::Limits;
-use crate::store::disk::{Disk, DiskError, FileSystem, Layout, LogPosition, damaged_index};
+use crate::store::disk::{Disk, DiskError, FileSystem, Layout, LogPosition, Logged, damaged_index};
 
 /// Bounds the log that a restart replays, whatever the size of the cache.
-const MAX_CHECKPOINT_WEIGHT: usize = 32 << 20;
+const MAX_CHECKPOINT_WEIGHT: usize = 24 << 20;
 
 impl Local {
     /// This blocks. The process may end at any point of it, as in a crash.
@@ -41,8 +41,17 @@ impl Local {
         let Some(durable) = &self.durable else { return Ok(()) };
         durable.disk.recover(from, |records, end| {
             for record in records {
-                let (name, change) = record?;
-                self.replay(durable, name, &change)?;
+                let Logged { name, mut change, early_runs } = record?;
+                let mut chunks = PreparedChunks::default();
+                if let Change::Append(append) = &mut change
+                    && !early_runs.is_empty()
+                {
+                    append.payload = durable.disk.recover_early_runs(&early_runs)?;
+                    // As before the restart, no chunk may mix these bytes with others that a checkpoint must write.
+                    chunks = PreparedChunks::new(&append.payload);
+                    durable.journal.lock().add_early_runs(early_runs);
+                }
+                self.replay(durable, name, &change, &chunks)?;
             }
             let views = durable.journal.lock().replayed(end);
             self.show(views);
@@ -50,7 +59,7 @@ impl Local {
         })
     }
 
-    fn replay(&self, durable: &Durable, name: Name, change: &Change) -> Result<(), DiskError> {
+    fn replay(&self, durable: &Durable, name: Name, change: &Change, chunks: &PreparedChunks) -> Result<(), DiskError> {
         let stream = if let Change::Create { config, .. } = change {
             if let Some(source) = config.source_name() {
                 self.load_blocking(&durable.disk, source)?;
@@ -67,7 +76,7 @@ impl Local {
         change.append().inspect(|append| clock.note_stamp(append.at));
         let (mut lineage, moment) = (Locked::new(&stream).for_change(change), clock.uncorrected(clock.now()));
         lineage.apply_to_states(change, Some(&mut durable.journal.lock()), moment);
-        self.apply_to_cache(lineage, change, PreparedChunks::NONE, moment);
+        self.apply_to_cache(lineage, change, chunks, moment);
         Ok(())
     }
 

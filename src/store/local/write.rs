@@ -10,14 +10,17 @@ use tokio::time::{Instant, timeout_at};
 use super::capture;
 use super::journal::{Commit, Journal};
 use super::shared::Local;
-use crate::protocol::{Change, Life, Moment, Name, State};
+use crate::protocol::{Append, Change, Life, Moment, Name, State};
 use crate::store::cache::{Inner, Stream};
 use crate::store::chunk::PreparedChunks;
+use crate::store::disk::{EarlyWrite, Layout, Record};
 use crate::store::error::Error;
 use crate::store::proposal::{Created, NewStream, Proposal, ProposedCreate};
 
 /// How long a write waits for space in the log before it is refused.
 const SPACE_TIMEOUT: Duration = Duration::from_secs(30);
+/// An append is very large at this many times the least size of a large one.
+const VERY_LARGE: u64 = 8;
 
 /// A stream with its lock held.
 pub struct Locked<'a> {
@@ -39,6 +42,23 @@ impl<'a> Locked<'a> {
     /// Locks a stream, if there is one, and then each of its ancestors.
     fn with_ancestors(stream: Option<&'a Arc<Stream>>) -> Vec<Self> {
         std::iter::successors(stream, |stream| stream.source.as_ref()).map(Self::new).collect()
+    }
+
+    /// Where a large append's bytes can go, so that they are written once. That takes a second sync, which a lone writer
+    /// would have to wait for by itself. For that writer it pays only with a very large append.
+    fn plan_early_write(
+        &self,
+        journal: &mut Journal,
+        append: &Append,
+        chunks: &PreparedChunks,
+        layout: Layout,
+    ) -> Option<Arc<EarlyWrite>> {
+        let len = append.payload.data.len() as u64;
+        if journal.has_lone_writer() && len < VERY_LARGE * layout.large_bytes() {
+            return None;
+        }
+        journal.early.note_demand(len, layout);
+        journal.early.plan(self.stream.config.id, chunks.placed(self.inner.state.view.tail, append.at).collect())
     }
 
     /// An append changes nothing about what a fork needs of its source, so it locks no ancestors.
@@ -138,14 +158,30 @@ impl Local {
             self.apply_to_cache(lineage, change, chunks, moment);
             return Ok(Commit::default());
         };
+        let (name, layout) = (&lineage.target.stream.name, durable.disk.layout());
+        let large = match change {
+            Change::Append(append) if append.payload.data.len() as u64 >= layout.large_bytes() => Some(append),
+            _ => None,
+        };
+        let prepared = large.filter(|_| chunks.is_empty()).map(|append| PreparedChunks::new(&append.payload));
+        let (chunks, mut record, mut early) = (prepared.as_ref().unwrap_or(chunks), Record::new(name, change)?, None);
         let (is_first_of_batch, commit) = {
             let journal = &mut *durable.journal.lock();
             check_running()?;
-            let is_first = journal.log(&lineage.target.stream.name, change)?;
+            if let Some(append) = large {
+                early = lineage.target.plan_early_write(journal, append, chunks, layout);
+                if let Some(write) = &early {
+                    record = Record::with_early_runs(name, append, &write.runs())?;
+                }
+            }
+            let is_first = journal.log(&record, change, early.as_ref())?;
             lineage.apply_to_states(change, Some(journal), moment);
             (is_first, journal.last_commit())
         };
         self.apply_to_cache(lineage, change, chunks, moment);
+        if let Some(write) = early {
+            durable.disk.begin_early_write(write);
+        }
         if is_first_of_batch {
             durable.needs_commit.notify_one();
         }

@@ -15,5 +15,5 @@ mod page;
 mod reader;
 mod seek;
 
-pub use self::page::PinnedBytes;
+pub use self::page::{PageReader, Piece, PinnedBytes};
 pub use self::reader::{Identity, Reader};

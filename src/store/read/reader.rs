@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::protocol::{Config, Kind, Name, Position, Refusal, StreamId, Timestamp, View};
 use crate::store::backend::Backend;
-use crate::store::cache::Stream;
+use crate::store::cache::{Reuse, Stream};
 use crate::store::chunk::{Boundary, Chunk, ChunkView};
 use crate::store::error::Error;
 
@@ -22,7 +22,8 @@ pub type Identity = (Name, StreamId);
 /// A handle on one incarnation of a stream. It never passes to a later stream of the same name.
 pub struct Reader {
     pub(super) backend: Backend,
-    stream: Arc<Stream>,
+    pub(super) stream: Arc<Stream>,
+    pub(super) reuse: Reuse,
     /// The chunks that were last read from the backend, and whose they are.
     pub(super) ahead: (StreamId, Vec<Chunk>),
     is_following: bool,
@@ -31,7 +32,14 @@ pub struct Reader {
 
 impl Reader {
     pub(in crate::store) fn new(backend: Backend, stream: Arc<Stream>) -> Self {
-        Self { backend, stream, ahead: Default::default(), is_following: false, work_since_yield: 0 }
+        Self {
+            backend,
+            stream,
+            reuse: Reuse::FromCache,
+            ahead: Default::default(),
+            is_following: false,
+            work_since_yield: 0,
+        }
     }
 
     /// A further handle on the same incarnation.
@@ -183,7 +191,7 @@ impl Reader {
         let holds_start = |chunk: &&Chunk| (chunk.start..chunk.end()).contains(&range.start);
         if !(self.ahead.0 == id && self.ahead.1.iter().any(|chunk| holds_start(&chunk))) {
             let wanted = range.start..range.end.min(ended_by.map_or(Position::MAX, Config::own_start));
-            self.ahead = (id, Box::pin(self.backend.read(writer, wanted)).await?);
+            self.ahead = (id, Box::pin(self.backend.read(writer, wanted, self.reuse)).await?);
         }
         match self.ahead.1.iter().find(holds_start) {
             Some(chunk) => Ok(visit(chunk.view())),

@@ -2,6 +2,7 @@
 //!
 //! Stream ids depend on the order in which concurrent creations arrive, so only positions are compared.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,7 +13,7 @@ use crate::protocol::{
     Start, State, TtlMode,
 };
 use crate::store::chunk::Boundary;
-use crate::store::{Error, Reader, Store};
+use crate::store::{Error, Piece, PinnedBytes, Reader, Store};
 
 /// These can be forked and trimmed by request.
 const PLAIN: [&str; 4] = ["a", "b", "c", "d"];
@@ -190,6 +191,7 @@ impl Observation {
         let is_retaining = stream.config.retention != Retention::default();
         let mut reader = Reader::new(store.backend.clone(), stream);
         let (data, mut boundaries, mut position) = (reader.read_all(kept.clone()).await?, Vec::new(), kept.start);
+        assert!(read_as_page(reader.another(), kept.clone()).await? == data, "{name} reads otherwise from its files");
         while position < kept.end {
             position = reader
                 .scan_boundaries(position, |found| {
@@ -216,4 +218,17 @@ impl Observation {
         let boundary = rng.choice(&self.boundaries).map_or(self.state.view.tail, |boundary| boundary.position);
         if rng.u8(..5) == 0 { rng.u64(..=self.state.view.tail) } else { boundary }
     }
+}
+
+/// Reads a range as a socket would that can send from files.
+async fn read_as_page(mut reader: Reader, range: Range<Position>) -> Result<Vec<u8>, Error> {
+    reader.leave_bytes_in_files();
+    let (mut page, mut data) = (reader.into_page(range, PinnedBytes::default()).await?, Vec::new());
+    while let Some(piece) = page.next_piece().await? {
+        data.extend(match piece {
+            Piece::Memory(bytes) => bytes,
+            Piece::File(range) => page.read(range).await?,
+        });
+    }
+    Ok(data)
 }

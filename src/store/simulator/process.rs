@@ -1,6 +1,7 @@
 //! One run of a server on the simulated disk, and the faults that await it.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::medium::{Inode, Medium};
-use crate::store::disk::{File, FileSystem, Job, Lock, Pool};
+use crate::store::disk::{File, FileSystem, Job, Lock, Pool, Stamp};
 
 #[derive(Clone)]
 pub struct Process {
@@ -155,6 +156,14 @@ impl File for OpenFile {
 
     fn allocate(&self, len: u64) -> io::Result<()> {
         self.process.change(|medium| medium.allocate(self.inode, len as usize))
+    }
+
+    fn stamp(&self) -> io::Result<Stamp> {
+        Ok((self.inode as u64, self.len()?, 0, 0))
+    }
+
+    fn descriptor_if_cached(&self, _offset: u64) -> Option<BorrowedFd<'_>> {
+        None
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -98,7 +98,7 @@ impl SyncFaults {
         command
     }
 
-    /// Holds only the syncs of the file with this name.
+    /// Holds only the syncs of the files whose names end so.
     pub fn hold_only(&self, file: &str) {
         fs::write(self.0.path("next"), file).unwrap();
         fs::rename(self.0.path("next"), self.0.path("hold")).unwrap();
@@ -110,6 +110,11 @@ impl SyncFaults {
 
     pub async fn sync_is_held(&self) {
         eventually("a sync began", async || self.0.path("held").exists()).await;
+    }
+
+    /// The names of the threads whose syncs have been held, one a line.
+    pub fn held_threads(&self) -> String {
+        fs::read_to_string(self.0.path("held")).unwrap_or_default()
     }
 
     pub fn failures(&self) -> usize {

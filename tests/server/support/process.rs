@@ -143,6 +143,11 @@ impl Server {
         io.lines().find_map(|line| line.strip_prefix("wchar: ")?.parse().ok()).unwrap()
     }
 
+    pub fn open_files(&self) -> Vec<String> {
+        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap();
+        descriptors.filter_map(|entry| Some(entry.ok()?.path().read_link().ok()?.to_str()?.into())).collect()
+    }
+
     /// `kill -9`, which is what dropping it does.
     pub fn kill(self) {}
 

@@ -1,9 +1,10 @@
 //! A file system whose errors name their file, and which takes no more writes after a failed sync.
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::{Arc, OnceLock};
 
-use super::file_system::{File, FileSystem, Lock};
+use super::file_system::{File, FileSystem, Lock, Stamp};
 use super::thread_pools::{Job, Pool};
 use crate::store::disk::error::DiskError;
 
@@ -84,6 +85,14 @@ pub struct Handle {
 impl Handle {
     pub fn len(&self) -> Result<u64, DiskError> {
         self.file.len().map_err(|error| DiskError::io(&self.path, &error))
+    }
+
+    pub fn stamp(&self) -> Result<Stamp, DiskError> {
+        self.file.stamp().map_err(|error| DiskError::io(&self.path, &error))
+    }
+
+    pub fn descriptor_if_cached(&self, offset: u64) -> Option<BorrowedFd<'_>> {
+        self.file.descriptor_if_cached(offset)
     }
 
     pub fn read_into(&self, offset: u64, buffer: &mut [u8]) -> Result<(), DiskError> {

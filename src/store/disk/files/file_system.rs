@@ -2,7 +2,8 @@
 
 use std::fs::{self, OpenOptions, TryLockError};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FallocateFlags, fallocate};
@@ -37,17 +38,29 @@ pub trait File: Send + Sync {
     /// Takes disk space for the first `len` bytes.
     fn allocate(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    fn stamp(&self) -> io::Result<Stamp>;
+    /// The operating system's handle on the file, unless reading the byte at `offset` would wait for the disk.
+    fn descriptor_if_cached(&self, offset: u64) -> Option<BorrowedFd<'_>>;
 }
+
+/// What tells one state of a file from the next: its inode, its length, and when it last changed.
+pub type Stamp = (u64, u64, i64, i64);
 
 pub struct OsFileSystem {
     root: PathBuf,
     pools: ThreadPools,
+    run_in_place: Option<Box<dyn Fn(Job) + Send + Sync>>,
 }
 
 impl OsFileSystem {
     pub fn existing(root: &Path) -> io::Result<Self> {
         fs::read_dir(root)?;
-        Ok(Self { root: root.into(), pools: ThreadPools::new()? })
+        Ok(Self { root: root.into(), pools: ThreadPools::new()?, run_in_place: None })
+    }
+
+    /// Hands the jobs of [`Pool::CommitInPlace`] to `run`.
+    pub fn running_in_place(self, run: impl Fn(Job) + Send + Sync + 'static) -> Self {
+        Self { run_in_place: Some(Box::new(run)), ..self }
     }
 
     /// Creates the directory if need be, and makes its own name durable.
@@ -107,7 +120,10 @@ impl FileSystem for OsFileSystem {
     }
 
     fn offload(&self, pool: Pool, job: Job) {
-        self.pools.run(pool, job);
+        match (pool, &self.run_in_place) {
+            (Pool::CommitInPlace, Some(run)) => run(job),
+            _ => self.pools.run(pool, job),
+        }
     }
 }
 
@@ -145,4 +161,27 @@ impl File for OsFile {
     fn sync(&self) -> io::Result<()> {
         if self.is_read_only { self.file.sync_all() } else { self.file.sync_data() }
     }
+
+    fn stamp(&self) -> io::Result<Stamp> {
+        self.file.metadata().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+    }
+
+    fn descriptor_if_cached(&self, offset: u64) -> Option<BorrowedFd<'_>> {
+        is_cached(&self.file, offset).then(|| self.file.as_fd())
+    }
+}
+
+/// A file system that cannot tell, such as tmpfs, is taken to have the byte in memory.
+#[cfg(target_os = "linux")]
+fn is_cached(file: &fs::File, offset: u64) -> bool {
+    let flags = rustix::io::ReadWriteFlags::NOWAIT;
+    matches!(
+        rustix::io::preadv2(file, &mut [io::IoSliceMut::new(&mut [0])], offset, flags),
+        Ok(1) | Err(Errno::OPNOTSUPP)
+    )
+}
+
+#[cfg(not(target_os = "linux"))]
+fn is_cached(_: &fs::File, _: u64) -> bool {
+    false
 }

@@ -8,7 +8,5 @@ mod thread_pools;
 pub use self::directory::{Directory, Handle};
 #[cfg(test)]
 pub use self::file_system::File;
-pub use self::file_system::{FileSystem, Lock, OsFileSystem};
-#[cfg(test)]
-pub use self::thread_pools::Job;
-pub use self::thread_pools::Pool;
+pub use self::file_system::{FileSystem, Lock, OsFileSystem, Stamp};
+pub use self::thread_pools::{Job, Pool};

@@ -12,6 +12,10 @@ pub type Job = Box<dyn FnOnce() + Send>;
 #[derive(Clone, Copy)]
 pub enum Pool {
     Commit,
+    /// A commit that nothing else has to wait for. It runs on the caller's own thread, where the server allows that.
+    CommitInPlace,
+    /// Writing early runs ahead of their commit.
+    EarlyWrite,
     /// Preparing the log's space.
     Reservation,
     /// Checkpoints and compaction.
@@ -23,11 +27,18 @@ pub enum Pool {
 }
 
 /// The names and numbers of the threads, in the order of the variants.
-const THREADS: [(&str, usize); Pool::COUNT] =
-    [("commit", 1), ("reservation", 1), ("maintenance", 1), ("lookup", 4), ("read", 4)];
+const THREADS: [(&str, usize); Pool::COUNT] = [
+    ("commit", 1),
+    ("commit", 1),
+    ("early-write", 1),
+    ("reservation", 1),
+    ("maintenance", 1),
+    ("lookup", 4),
+    ("read", 4),
+];
 
 impl Pool {
-    pub const COUNT: usize = 5;
+    pub const COUNT: usize = 7;
     /// How many jobs may be in a pool. Further callers wait, and leave nothing behind if they give up.
     pub const MAX_JOBS: usize = 64;
 }

@@ -1,6 +1,7 @@
 //! The one way in which checkpoints and compaction change the segments.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::store::disk::data_directory::{Disk, MaintenanceState};
 use crate::store::disk::error::DiskError;
@@ -18,10 +19,9 @@ impl Disk {
     ) -> Result<T, DiskError> {
         self.reserve.lend_if_full(|| {
             if std::mem::replace(&mut maintenance.may_have_orphans, true) {
-                self.remove_unlisted_segments(maintenance)?;
+                self.remove_unlisted_segments()?;
             }
-            let mut segments =
-                SegmentWriter::new(&self.directory, self.layout.segment_bytes(), &mut maintenance.next_segment);
+            let mut segments = SegmentWriter::new(&self.directory, self.layout.segment_bytes(), &self.next_segment);
             write_chunks(&mut segments)?;
             let runs = segments.finish()?;
             let (outcome, dead) = self.index.write(|index| {
@@ -38,17 +38,16 @@ impl Disk {
     }
 
     /// Removes what a crash or a failed commit left behind.
-    pub(in crate::store::disk) fn remove_unlisted_segments(
-        &self,
-        maintenance: &mut MaintenanceState,
-    ) -> Result<(), DiskError> {
+    pub(in crate::store::disk) fn remove_unlisted_segments(&self) -> Result<(), DiskError> {
         self.index.settle()?;
         let listed: BTreeSet<u64> =
             self.index.read(|index| index.segments())?.iter().map(|segment| segment.number).collect();
         let mut present = SEGMENTS.list(&self.directory)?;
         let highest = present.last().max(listed.last());
-        maintenance.next_segment = maintenance.next_segment.max(highest.map_or(0, |number| number + 1));
-        present.retain(|number| !listed.contains(number));
+        self.next_segment.fetch_max(highest.map_or(0, |number| number + 1), Relaxed);
+        // A spare is pending from before its file exists, so none that has been seen is missed here.
+        let pending = self.pending_segments.lock().clone();
+        present.retain(|number| !listed.contains(number) && !pending.contains(number));
         self.remove_segments(&present)
     }
 

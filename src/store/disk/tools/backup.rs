@@ -1,7 +1,7 @@
 //! Copying a data directory while a server uses it.
 //!
-//! Segments never change, so most are copied while the server carries on. Its checkpoints then pause for
-//! the index, the newest segments and the log. Writes go on meanwhile, until their backlog is full.
+//! Segments that the index lists never change, so most are copied while the server carries on. Its checkpoints then
+//! pause for the index, the newest segments and the log. Writes go on meanwhile, until their backlog is full.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,8 +13,9 @@ use crate::store::disk::format::{
     Format, INDEX_FILE, LOCK_FILE, LOG, Layout, LogPosition, SEGMENTS, UNFINISHED_BACKUP_FORMAT_FILE,
 };
 use crate::store::disk::index::{Access, Index};
+use crate::store::disk::segment::{Run, SegmentReader};
 use crate::store::disk::segment_scan::scan_segment;
-use crate::store::disk::wal::{Log, replay};
+use crate::store::disk::wal::{Log, Records, replay};
 
 const COPY_BYTES: u64 = 4 << 20;
 
@@ -25,7 +26,7 @@ pub fn backup(
     on_step: &dyn Fn(u64, u64),
 ) -> Result<Option<DiskError>, DiskError> {
     let (from, to) = (Arc::new(Directory::new(from)), Arc::new(Directory::new(to)));
-    Format::read_existing(&from)?;
+    let layout = Format::read_existing(&from)?.layout;
     if to.list("")?.iter().any(|name| name != "lost+found") {
         return Err(DiskError::Unusable("the destination is not empty; choose a new directory".into()));
     }
@@ -40,8 +41,6 @@ pub fn backup(
     }
 
     let paused = wait_for_maintenance_lock(&from)?;
-    // A checkpoint may have upgraded the format since it was first read.
-    let format = Format::read_existing(&from)?;
     copy(&from.open(INDEX_FILE, false)?, &to)?;
     let index = Index::open(&to, Access::Read, 0)?;
     let (saved, segments) = index.read(|index| Ok((index.last_checkpoint()?.log, index.segments()?)))?;
@@ -52,12 +51,19 @@ pub fn backup(
             copy_segment(&from, &to, segment.number)?;
         }
     }
-    copy_log(&from, &to, format.layout, saved)?;
+    let early_runs = copy_log(&from, &to, layout, saved)?;
+    for number in early_runs.iter().map(|run| run.segment).collect::<BTreeSet<_>>() {
+        copied.remove(&number);
+        copy_segment(&from, &to, number)?;
+    }
+    // The server may have upgraded the format since it was first read.
+    let format = Format::read_existing(&from)?;
     drop(paused);
 
     copied.into_iter().try_for_each(|unlisted| to.remove(&SEGMENTS.path(unlisted)))?;
     index.verify()?;
-    let mut damage = None;
+    let mut reader = SegmentReader::new(&to);
+    let mut damage = early_runs.iter().find_map(|run| reader.read(run).err());
     for (done, segment) in segments.iter().enumerate() {
         on_step((numbers.len() + done) as u64, (numbers.len() + segments.len()) as u64);
         damage = damage.or(scan_segment(&to, &index, segment)?.cause);
@@ -67,11 +73,16 @@ pub fn backup(
     Ok(damage)
 }
 
-/// Compaction may have removed it since it was listed. If it is needed, verifying the copy says so.
+/// Since it was listed, compaction may have removed it, or a checkpoint may have cut its unused end off. If it is
+/// missing and needed, verifying the copy says so.
 fn copy_segment(from: &Directory, to: &Directory, number: u64) -> Result<(), DiskError> {
-    match from.open(&SEGMENTS.path(number), false) {
-        Err(DiskError::Damaged { .. }) => Ok(()),
-        file => copy(&file?, to),
+    let file = match from.open(&SEGMENTS.path(number), false) {
+        Err(DiskError::Damaged { .. }) => return Ok(()),
+        file => file?,
+    };
+    match copy(&file, to) {
+        Err(DiskError::Damaged { .. }) => copy(&file, to),
+        copied => copied,
     }
 }
 
@@ -83,15 +94,24 @@ fn copy(file: &Handle, to: &Directory) -> Result<(), DiskError> {
     copy.sync()
 }
 
-/// Copies whole frames only, since the one being written would look like damage beside its successor.
-fn copy_log(from: &Arc<Directory>, to: &Arc<Directory>, layout: Layout, saved: LogPosition) -> Result<(), DiskError> {
+/// Copies whole frames only, since the one being written would look like damage beside its successor. Returns the
+/// early runs that they refer to.
+fn copy_log(
+    from: &Arc<Directory>,
+    to: &Arc<Directory>,
+    layout: Layout,
+    saved: LogPosition,
+) -> Result<Vec<Run>, DiskError> {
     let source = Log::open_files(from, layout, LOG.list(from)?, false)?;
-    let end = replay(&source, saved, |_, _| Ok(()))?.last_frame.end;
+    let mut early_runs = Vec::new();
+    let collect =
+        |mut records: Records, _| records.try_for_each(|record| record.map(|it| early_runs.extend(it.early_runs)));
+    let end = replay(&source, saved, collect)?.last_frame.end;
     let copy = Log::open(to, layout)?;
     (saved / layout.log_file_bytes..=end / layout.log_file_bytes)
         .try_for_each(|number| copy.add_file_numbered(number))?;
     for position in (saved..end).step_by(COPY_BYTES as usize) {
         copy.write_and_sync(position, &source.read(position, COPY_BYTES.min(end - position) as usize)?)?;
     }
-    copy.resume(saved, end..end)
+    copy.resume(saved, end..end).map(|()| early_runs)
 }

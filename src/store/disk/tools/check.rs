@@ -9,6 +9,7 @@ use crate::store::disk::error::DiskError;
 use crate::store::disk::files::{Directory, FileSystem};
 use crate::store::disk::format::{Format, LOCK_FILE, LOG, Layout, SEGMENTS, StoredStream};
 use crate::store::disk::index::{Access, Index, Lookup};
+use crate::store::disk::segment::SegmentReader;
 use crate::store::disk::segment_scan::scan_segment;
 use crate::store::disk::wal::{Log, Records, replay};
 
@@ -92,10 +93,19 @@ impl Check<'_> {
         index.verify()?;
 
         let log = Log::open_files(directory, layout, LOG.list(directory)?, false)?;
-        let count =
-            |mut records: Records, _| records.try_for_each(|record| record.map(|_| self.report.log_records += 1));
+        let (mut early_runs, mut reader) = (Vec::new(), SegmentReader::new(directory));
+        let count = |mut records: Records, _| {
+            records.try_for_each(|record| {
+                early_runs.extend(record?.early_runs);
+                self.report.log_records += 1;
+                Ok(())
+            })
+        };
         let tear = replay(&log, saved, count).and_then(|ending| ending.tear(&log));
         self.report.tear = self.note(tear)?.flatten();
+        for runs in early_runs.chunk_by(|one, next| one.segment == next.segment) {
+            self.note(runs.iter().try_for_each(|run| reader.read(run).map(drop)))?;
+        }
 
         for segment in &segments {
             let scan = scan_segment(directory, &index, segment)?;

@@ -1,7 +1,7 @@
 //! The write-ahead log, which all streams share.
 //!
 //! It is one sequence of bytes, cut into files of equal size (`log`). Each commit adds one `frame`, which holds a
-//! record for each change of its batch, and costs one write and one sync. `replay` reads the frames back after a
+//! `record` for each change of its batch, and costs one write and one sync. `replay` reads the frames back after a
 //! restart.
 //!
 //! # Invariants
@@ -12,8 +12,10 @@
 
 mod frame;
 mod log;
+mod record;
 mod replay;
 
-pub use self::frame::{Frame, Records};
+pub use self::frame::Frame;
 pub use self::log::Log;
+pub use self::record::{Logged, Record, Records};
 pub use self::replay::replay;

@@ -11,8 +11,9 @@
 
 use std::ops::Range;
 
-use super::frame::{ALIGNMENT, HEADER_BYTES, Header, Records};
+use super::frame::{ALIGNMENT, HEADER_BYTES, Header};
 use super::log::Log;
+use super::record::Records;
 use crate::store::disk::error::DiskError;
 use crate::store::disk::format::LogPosition;
 
