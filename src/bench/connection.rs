@@ -1,8 +1,12 @@
 //! One HTTP/1.1 connection, with one request at a time.
 
+use std::cell::RefCell;
 use std::fmt::Display;
-use std::io::Write;
+use std::future::poll_fn;
+use std::io::{self, Write};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
@@ -10,7 +14,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use reqwest::header::HeaderMap;
 use reqwest::{StatusCode, Url};
 use rustls_platform_verifier::ConfigVerifierExt;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
@@ -23,7 +27,12 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const CONNECTS_AT_ONCE: usize = 64;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_BODY_BYTES: usize = 1 << 30;
-const READ_BYTES: usize = 256 << 10;
+const READ_BYTES: usize = 512 << 10;
+
+thread_local! {
+    /// All connections read large bodies into this one buffer, which therefore stays in the processor's cache.
+    static SHARED_BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; READ_BYTES]);
+}
 
 #[derive(Clone)]
 pub struct Server {
@@ -215,15 +224,37 @@ impl Connection {
         Ok(Some(piece.freeze()))
     }
 
-    async fn rest(&mut self) -> Result<Vec<u8>, Failure> {
-        let mut body = Vec::new();
-        while let Some(piece) = self.piece().await? {
-            body.extend_from_slice(&piece);
-            if body.len() > MAX_BODY_BYTES {
-                return Err(broken("an answer is over 1 GiB"));
+    /// Passes `take` each piece of the rest of the body.
+    pub async fn each_piece(&mut self, mut take: impl FnMut(&[u8]) -> Result<(), Failure>) -> Result<(), Failure> {
+        loop {
+            if self.left == 0 || !self.unread.is_empty() {
+                let Some(piece) = self.piece().await? else { return Ok(()) };
+                take(&piece)?;
+                continue;
+            }
+            let read = poll_fn(|context| {
+                SHARED_BUFFER.with_borrow_mut(|buffer| {
+                    let mut piece = ReadBuf::new(&mut buffer[..self.left.min(READ_BYTES)]);
+                    ready!(Pin::new(&mut self.socket).poll_read(context, &mut piece))?;
+                    Poll::Ready(io::Result::Ok((piece.filled().len(), take(piece.filled()))))
+                })
+            });
+            match timeout(PATIENCE, read).await.map_err(broken)?.map_err(broken)? {
+                (0, _) => return Err(broken("the server has closed it")),
+                (len, taken) => {
+                    (self.left, self.body_bytes) = taken.map(|()| (self.left - len, self.body_bytes + len as u64))?
+                }
             }
         }
-        Ok(body)
+    }
+
+    async fn rest(&mut self) -> Result<Vec<u8>, Failure> {
+        let mut body = Vec::new();
+        let gather = |piece: &[u8]| {
+            body.extend_from_slice(piece);
+            if body.len() > MAX_BODY_BYTES { Err(broken("an answer is over 1 GiB")) } else { Ok(()) }
+        };
+        self.each_piece(gather).await.map(|()| body)
     }
 
     async fn fill(&mut self) -> Result<(), Failure> {

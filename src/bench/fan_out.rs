@@ -4,10 +4,11 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use super::appends::check_failed;
 use super::connection::Connection;
+use super::steady::wait_until_due;
 use super::{Figures, Run, TEXT};
 use crate::client::{Cause, Failure};
 
@@ -50,11 +51,7 @@ impl Run {
         let sent_at = vec![Cell::new(started); self.duration.min(MAX_DURATION).div_duration_f64(pause).ceil() as usize];
         let write = async |(writer, first): (&mut Connection, usize)| {
             for number in (first..sent_at.len()).step_by(writer_count) {
-                let due = started + pause * number as u32;
-                // The wait for an earlier append counts, and a timer's lateness does not.
-                let is_late = number > first && Instant::now() > due;
-                sleep_until(due).await;
-                sent_at[number].set(if is_late { due } else { Instant::now() });
+                sent_at[number].set(wait_until_due(started + pause * number as u32, number == first).await);
                 writer.call("POST", number % streams, "", Some((TEXT, format!("token @{number};").as_bytes()))).await?;
             }
             Ok::<_, Failure>(())

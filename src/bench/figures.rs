@@ -14,6 +14,7 @@ pub struct Figures {
     pub p50_ms: f64,
     pub p90_ms: f64,
     pub p99_ms: f64,
+    pub p999_ms: f64,
     pub max_ms: f64,
 }
 
@@ -23,13 +24,13 @@ impl Figures {
     pub fn new(mut latencies: Vec<Duration>, bytes: u64, took: Duration) -> Self {
         latencies.sort_unstable();
         let (count, seconds) = (latencies.len(), took.as_secs_f64().max(1e-9));
-        let [p50_ms, p90_ms, p99_ms, max_ms] = [50, 90, 99, 100].map(|percent| {
+        let [p50_ms, p90_ms, p99_ms, p999_ms, max_ms] = [500, 900, 990, 999, 1000].map(|per_thousand| {
             latencies
-                .get((count * percent).div_ceil(100).saturating_sub(1))
+                .get((count * per_thousand).div_ceil(1000).saturating_sub(1))
                 .map_or(0.0, |latency| latency.as_micros() as f64 / 1000.0)
         });
         let (per_second, megabytes_per_second) = (count as f64 / seconds, bytes as f64 / 1e6 / seconds);
-        Self { count, seconds, per_second, megabytes_per_second, p50_ms, p90_ms, p99_ms, max_ms }
+        Self { count, seconds, per_second, megabytes_per_second, p50_ms, p90_ms, p99_ms, p999_ms, max_ms }
     }
 
     pub fn columns(&self) -> [String; 6] {

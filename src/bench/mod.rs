@@ -2,7 +2,8 @@
 //!
 //! A [`Run`] carries out one [`Load`]. It creates its own streams under a random prefix, times requests for a fixed
 //! duration, verifies what the server gives back, and deletes the streams. `appends` has the loads that write, `reads`
-//! those that catch up, and `fan_out` those with live readers. `figures` summarises the rates and latencies.
+//! those that catch up, `fan_out` those with live readers, and `steady` the one with a fixed rate of appends. `figures`
+//! summarises the rates and latencies.
 //!
 //! The server often shares a small machine with the load. So a load runs on one thread, and uses the minimal HTTP/1.1
 //! client in `connection`, because a general client would use more processor time than the server does.
@@ -15,6 +16,7 @@ mod connection;
 mod fan_out;
 mod figures;
 mod reads;
+mod steady;
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -77,6 +79,8 @@ pub enum Load {
     AppendBesideReaders,
     /// As fanout-1k, to Braid subscribers; not run unless it is named
     FanoutBraid,
+    /// 10,000 appends of 1 KiB arrive each second, while streams are deleted; not run unless it is named
+    AppendSteady,
 }
 
 impl Load {
@@ -133,6 +137,7 @@ impl Run {
             Load::Tokens => self.fan_out(audience(1000, 1000, 5000)).await,
             Load::Delivery => self.fan_out(audience(1, 1, 100)).await,
             Load::AppendBesideReaders => self.append_beside_readers(shape(1000, BYTES, 256)).await,
+            Load::AppendSteady => self.append_steadily().await,
             Load::FanoutBraid => self.fan_out(Audience { is_braid: true, ..audience(1, 1000, 20) }).await,
         }
     }

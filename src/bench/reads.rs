@@ -1,4 +1,7 @@
 //! The loads that catch up. Each stream is checked once, and every later read is compared with that.
+//!
+//! Comparing every byte takes longer than a server needs to send it. So a timed read compares only samples, and its
+//! length. Afterwards each stream is read once more, and compared whole.
 
 use std::cell::{Cell, RefCell};
 
@@ -13,15 +16,27 @@ use crate::client::{Cause, Failure};
 /// The bodies of each stream's pages, joined.
 type Expected = Vec<Vec<u8>>;
 
-async fn read_again(connection: &mut Connection, stream: usize, mut expected: &[u8]) -> Result<(), Failure> {
+/// A timed read compares this much at the start of each piece that the socket gives it.
+const SAMPLE_BYTES: usize = 2 << 10;
+
+/// Compares the first `compared` bytes of each piece.
+async fn read_again(
+    connection: &mut Connection,
+    stream: usize,
+    mut expected: &[u8],
+    compared: usize,
+) -> Result<(), Failure> {
     let (mut query, differs) =
         ("?offset=-1".to_owned(), || check_failed(format!("stream {stream} differs from one read to the next")));
     while !expected.is_empty() {
         connection.begin("GET", stream, &query, None).await?;
         let before = expected.len();
-        while let Some(piece) = connection.piece().await? {
-            expected = expected.strip_prefix(&piece[..]).ok_or_else(differs)?;
-        }
+        let compare = |piece: &[u8]| {
+            let is_same = expected.starts_with(&piece[..piece.len().min(compared)]);
+            expected = expected.get(piece.len()..).filter(|_| is_same).ok_or_else(differs)?;
+            Ok(())
+        };
+        connection.each_piece(compare).await?;
         query = (expected.len() < before).then(|| next_query(connection)).ok_or_else(differs)?;
     }
     Ok(())
@@ -44,9 +59,13 @@ impl Run {
         let expected = self.fill(&shape, appends_each).await?;
         let read = async |connection: &mut Connection, _| {
             let stream = fastrand::usize(..expected.len());
-            read_again(connection, stream, &expected[stream]).await
+            read_again(connection, stream, &expected[stream], SAMPLE_BYTES).await
         };
-        self.time(&self.reading, connections, usize::MAX, read).await
+        let figures = self.time(&self.reading, connections, usize::MAX, read).await?;
+        let verify = async |connection: &mut Connection, stream: usize| {
+            read_again(connection, stream, &expected[stream], usize::MAX).await
+        };
+        self.untimed("verifying", &self.reading, expected.len(), verify).await.map(|()| figures)
     }
 
     /// The readers get a thread of their own, so that they hold the writers up in the server alone. The bytes
@@ -65,7 +84,7 @@ impl Run {
             let begin = Cell::new(Some(begin));
             let read = async |connection: &mut Connection, number: usize| {
                 drop(begin.take());
-                read_again(connection, first + number % READERS, &expected[number % READERS]).await
+                read_again(connection, first + number % READERS, &expected[number % READERS], SAMPLE_BYTES).await
             };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             runtime.block_on(run_concurrently(&server, READERS, |_| !over.is_cancelled(), read))

@@ -7,24 +7,23 @@ use tempfile::TempDir;
 use crate::client::{Connection, name, payload, spread_over};
 use crate::server::{Server, directory, disk_bytes};
 
-pub async fn million() {
-    const STREAMS: u64 = 1_000_000;
+pub async fn many_streams(streams: u64) {
     let data = directory();
     let server = Server::start(&data, &[]);
     let create =
-        spread_over(&server, 256, STREAMS, async |client, number| _ = client.call("PUT", &name(number), &[]).await)
+        spread_over(&server, 256, streams, async |client, number| _ = client.call("PUT", &name(number), &[]).await)
             .await;
     let append =
         async |client: &mut Connection, number| _ = client.call("POST", &name(number), &payload(number, 256)).await;
-    let append = spread_over(&server, 256, STREAMS, append).await;
+    let append = spread_over(&server, 256, streams, append).await;
     println!("  {create:.0} creates/s, {append:.0} appends/s, peak heap {} MiB", server.peak_heap_mib());
     println!("  {}", describe_disk(&data));
 
-    let server = restart(server, &data, &name(STREAMS - 1)).await;
+    let server = restart(server, &data, &name(streams - 1)).await;
     let verify = async |client: &mut Connection, number| {
         assert!(client.call("GET", &name(number), &[]).await == payload(number, 256))
     };
-    let read = spread_over(&server, 256, STREAMS, verify).await;
+    let read = spread_over(&server, 256, streams, verify).await;
     println!("  all read back at {read:.0} reads/s, peak heap {} MiB", server.peak_heap_mib());
 }
 

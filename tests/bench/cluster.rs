@@ -18,7 +18,7 @@ const SHARDS: usize = 8;
 fn bench(load: &str, [writing, reading]: [&Server; 2], figure: &str) -> f64 {
     let [url, read_url] = [writing, reading].map(|node| format!("http://{}", node.address));
     let flags = [load, "--duration", &format!("{SECONDS}s"), "--url", &url, "--read-url", &read_url];
-    server::bench("0,1", &flags, figure).unwrap()
+    server::bench("0,1", &flags).unwrap()[figure].as_f64().unwrap()
 }
 
 /// As `append-1k`: 256 at a time, of 256 bytes, to 1,024 subjects in the nodes' own JetStream streams.

@@ -4,6 +4,8 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use serde_json::Value;
+
 use crate::server::{BINARY, Server, bench, directory};
 use crate::{chart, spread};
 
@@ -27,8 +29,12 @@ const LOADS: [(&str, &str); 13] = [
     ("fanout-10k", LATENCY),
 ];
 
-/// On a new server with one core, from the other.
 fn measure(binary: &str, load: &str, figure: &str) -> f64 {
+    run_load(binary, load, "2s")[figure].as_f64().unwrap()
+}
+
+/// On a new server with one core, from the other.
+fn run_load(binary: &str, load: &str, duration: &str) -> Value {
     let (data, address) = (directory(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
     let mut command = Command::new("taskset");
     command.args(["-c", "0", binary]);
@@ -37,7 +43,7 @@ fn measure(binary: &str, load: &str, figure: &str) -> f64 {
     while TcpStream::connect(address).is_err() && server.try_wait().unwrap().is_none() {
         std::thread::sleep(Duration::from_millis(20));
     }
-    let outcome = bench("1", &[load, "--duration", "2s", "--url", &format!("http://{address}")], figure);
+    let outcome = bench("1", &[load, "--duration", duration, "--url", &format!("http://{address}")]);
     server.kill().unwrap();
     server.wait().unwrap();
     outcome.unwrap()
@@ -50,10 +56,24 @@ fn alternately(first: impl Fn() -> f64, second: impl Fn() -> f64) -> [Vec<f64>; 
     [firsts, seconds, ratios]
 }
 
+fn peer_binary() -> Option<String> {
+    let left_out = |_: &_| println!("  left out, since PEER does not name a server that takes --port and --data-dir");
+    std::env::var("PEER").inspect_err(left_out).ok()
+}
+
+pub fn tails() {
+    let Some(peer) = peer_binary() else { return };
+    let rounds: Vec<_> =
+        (0..3).map(|_| [BINARY, &peer].map(|binary| run_load(binary, "append-steady", "60s"))).collect();
+    for figure in ["p50_ms", "p99_ms", "p999_ms", "max_ms"] {
+        let [ours, theirs] =
+            [0, 1].map(|side| spread(rounds.iter().map(|round| round[side][figure].as_f64().unwrap()).collect()));
+        println!("  {figure}: {ours} against {theirs}");
+    }
+}
+
 pub fn peer() {
-    let Ok(peer) = std::env::var("PEER") else {
-        return println!("  left out, since PEER does not name a server that takes --port and --data-dir");
-    };
+    let Some(peer) = peer_binary() else { return };
     let mut rows = Vec::new();
     for (load, figure) in LOADS {
         let [ours, theirs, ratios] = alternately(|| measure(BINARY, load, figure), || measure(&peer, load, figure));
@@ -81,7 +101,9 @@ pub fn two_loads([first, second]: [&str; 2], figure: &str) {
 pub fn two_cores() {
     let rate = |cores: &str| {
         let server = Server::with_flags(&format!("exec taskset -c {cores}"), &[]);
-        bench("0,1", &["append-batches", "--url", &format!("http://{}", server.address)], RATE).unwrap()
+        bench("0,1", &["append-batches", "--url", &format!("http://{}", server.address)]).unwrap()[RATE]
+            .as_f64()
+            .unwrap()
     };
     let [two, one, ratios] = alternately(|| rate("0,1"), || rate("0"));
     println!("  MiB/s: {} on two cores, {} on one, ratio {}", spread(two), spread(one), spread(ratios));

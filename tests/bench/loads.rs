@@ -25,12 +25,14 @@ mod server;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const LOADS: [&str; 19] = [
+const LOADS: [&str; 21] = [
     "peer",
+    "tails",
     "two-cores",
     "readers",
     "braid",
     "million",
+    "ten-million",
     "ten-gigabytes",
     "more-streams",
     "longer-stream",
@@ -59,10 +61,12 @@ async fn main() {
         println!("{name}");
         match name.as_str() {
             "peer" => comparisons::peer(),
+            "tails" => comparisons::tails(),
             "two-cores" => comparisons::two_cores(),
             "readers" => comparisons::two_loads(["append-beside-readers", "append-1k"], "per_second"),
             "braid" => comparisons::two_loads(["fanout-braid", "fanout-1k"], "p50_ms"),
-            "million" => capacity::million().await,
+            "million" => capacity::many_streams(1_000_000).await,
+            "ten-million" => capacity::many_streams(10_000_000).await,
             "ten-gigabytes" => capacity::ten_gigabytes().await,
             "more-streams" => scaling::more_streams().await,
             "longer-stream" => scaling::longer_stream().await,

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use serde_json::Value;
 use tempfile::TempDir;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_durable-streams");
@@ -25,11 +26,11 @@ pub fn disk_bytes(folder: &Path) -> u64 {
     files.filter(fs::Metadata::is_file).map(|file| file.blocks() * 512).sum()
 }
 
-/// One figure of `durable-streams bench`, or what it complained of.
-pub fn bench(cores: &str, flags: &[&str], figure: &str) -> Result<f64, String> {
+/// The figures of one load of `durable-streams bench`, or what it complained of.
+pub fn bench(cores: &str, flags: &[&str]) -> Result<Value, String> {
     let output = Command::new("taskset").args(["-c", cores, BINARY, "bench", "--json"]).args(flags).output().unwrap();
-    let row = serde_json::from_slice::<serde_json::Value>(&output.stdout).ok().filter(|_| output.status.success());
-    row.and_then(|row| row[figure].as_f64()).ok_or_else(|| String::from_utf8_lossy(&output.stderr).into())
+    let row = serde_json::from_slice(&output.stdout).ok().filter(|_| output.status.success());
+    row.ok_or_else(|| String::from_utf8_lossy(&output.stderr).into())
 }
 
 pub struct Server {

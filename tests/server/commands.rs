@@ -233,7 +233,16 @@ async fn runs_of_append_share_their_producer_ids_without_loss() {
 #[tokio::test]
 async fn bench_measures_cleans_up_and_catches_a_server_that_loses_data() {
     let server = Server::start(&["--max-read", "16KiB"]);
-    let loads = ["append-lone", "append-json", "append-batches", "create", "read-small", "delivery", "fanout-braid"];
+    let loads = [
+        "append-lone",
+        "append-json",
+        "append-batches",
+        "create",
+        "read-small",
+        "delivery",
+        "fanout-braid",
+        "append-steady",
+    ];
     let rows = command(&server, &format!("bench {} --duration 50ms --json", loads.join(" "))).await.text();
     let rows: Vec<Value> = rows.lines().map(|row| row.parse().unwrap()).collect();
     assert_eq!(rows.iter().map(|row| row["load"].as_str().unwrap()).collect::<Vec<_>>(), loads);
