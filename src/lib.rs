@@ -9,7 +9,8 @@
 //! - `access` says who may do what, and `outbound` makes requests and holds the server's keys;
 //! - `documents` keeps mutable resources in streams;
 //! - `store` holds the streams, in memory, on a disk or in a cluster;
-//! - `protocol` has the rules, free of I/O, `certificates` reads PEM files, and `bom` tidies text from files.
+//! - `protocol` has the rules, free of I/O, `certificates` reads PEM files, `bom` tidies text from files, and
+//!   `yielding` lets other tasks run.
 
 #![forbid(unsafe_code)]
 
@@ -31,6 +32,7 @@ mod proxy;
 mod server;
 mod store;
 mod subscriptions;
+mod yielding;
 
 /// Runs the command line with this process's arguments and environment.
 pub fn main() -> std::process::ExitCode {

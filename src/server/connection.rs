@@ -34,29 +34,29 @@ use crate::http::live::PendingResponse;
 /// How long an idle connection has to close gracefully.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Holds `_permit` until the connection is closed. An idle SSE reader is little more than this future, so everything
-/// that it does not need is boxed.
-pub async fn serve(
+/// Holds `permit` until the connection is closed. An idle SSE reader is little more than this future, so everything
+/// that it does not need is boxed. An `async fn` would hold each argument twice.
+pub fn serve(
     shared: Arc<Shared>,
     socket: TcpStream,
     tls: Option<Arc<Tls>>,
     peer: Peer,
-    _permit: OwnedSemaphorePermit,
-) {
-    let _counted = shared.api.count_connection();
+    permit: OwnedSemaphorePermit,
+) -> impl Future<Output = ()> {
+    let counted = shared.api.count_connection();
     let header = if peer.is_over_limit { CLOSE_TIMEOUT } else { shared.timeouts.header };
     let activity = Activity::new(Timeouts { header, ..shared.timeouts });
-    match tls {
-        Some(tls) => Box::pin(serve_tls(&shared, socket, &tls, &activity, peer)).await,
-        None if peer.is_over_limit => {
-            Box::pin(serve_with_hyper(&shared, Socket::new(socket, Bytes::new()), &activity, peer)).await;
-        }
-        None => match direct::serve(&shared, socket, &activity, Peer { is_direct: true, ..peer }).await {
-            Ok(Some((socket, unread))) => {
-                Box::pin(serve_with_hyper(&shared, Socket::new(socket, unread), &activity, peer)).await;
-            }
-            outcome => log_failure(outcome.map(drop)),
-        },
+    async move {
+        let (socket, unread) = match &tls {
+            Some(tls) => return Box::pin(serve_tls(&shared, socket, tls, &activity, peer)).await,
+            None if peer.is_over_limit => (socket, Bytes::new()),
+            None => match direct::serve(&shared, socket, &activity, &peer).await {
+                Ok(Some(unserved)) => unserved,
+                outcome => return log_failure(outcome.map(drop)),
+            },
+        };
+        Box::pin(serve_with_hyper(&shared, Socket::new(socket, unread), &activity, peer)).await;
+        drop((permit, counted));
     }
 }
 

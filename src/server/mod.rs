@@ -61,7 +61,7 @@ const _: () = assert!(REQUEST_TIMEOUT.as_millis() + SAVE_TIMEOUT.as_millis() < 5
 /// How long a drain goes on after the last proxied response has ended, so that its readers get that end.
 const READER_GRACE: Duration = Duration::from_secs(1);
 /// Kept for the store's files, and for the connections that are being refused.
-const RESERVED_DESCRIPTORS: usize = 128;
+const RESERVED_DESCRIPTORS: usize = 176;
 
 /// Where streams are kept.
 pub enum Storage {

@@ -3,6 +3,9 @@
 //! Handing a sync to another thread and back adds a quarter to a lone writer's wait. But a disk can hang, and a thread
 //! that waits for it serves nobody. So the main thread watches each job that runs in place. If one takes long, the main
 //! thread gets the runtime going again, and reads, timeouts and signals work as they would beside a thread pool.
+//!
+//! On several cores, one kind of task can still be held up: a connection that was so busy just before the job that
+//! tokio made it yield. `block_in_place` would free that too, but costs as much as the thread pool.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};

@@ -72,7 +72,9 @@ pub async fn idle_sse() {
     for streams in [1, READERS] {
         let data = directory();
         let server = Server::start_after("exec", &data, &["--sse-lifetime", "1h"]);
-        spread_over(&server, 1, streams, async |client, number| _ = client.call("PUT", &name(number), &[]).await).await;
+        // What a stream needs to hold data is not its reader's cost.
+        spread_over(&server, 1, streams, async |client, number| _ = client.call("PUT", &name(number), b"first").await)
+            .await;
         let (before, mut readers) = (server.heap_bytes(), Vec::new());
         for number in 0..READERS {
             let mut reader = Connection::open(&server).await;
@@ -89,7 +91,7 @@ pub async fn idle_sse() {
             }
         }
         println!(
-            "  {:.1} KiB for each of {READERS} readers of {streams} streams",
+            "  {:.2} KiB for each of {READERS} readers of {streams} streams",
             (server.heap_bytes() - before) as f64 / 1024.0 / READERS as f64
         );
     }

@@ -1,5 +1,9 @@
 //! Pages that go from a segment to the socket without a copy, which a run does from its second read on.
 
+use std::fs::File;
+
+use rustix::fs::{Advice, fadvise};
+
 use crate::support::*;
 
 /// A server that has a stream in segments and nothing in memory, and has verified the stream by reading it.
@@ -47,4 +51,27 @@ async fn damage_after_a_run_was_verified_is_not_served() {
         let file = data.harm("segments", b"needle", harm);
         server.get("s").await.fails(500, "STORAGE_DAMAGED", &file);
     }
+}
+
+#[tokio::test]
+async fn damage_while_a_page_is_being_sent_breaks_it_off() {
+    let bytes = [&noise(1, 30 << 20)[..], b"needle", &noise(2, 1 << 20)].concat();
+    let (server, data) = with_verified(BINARY, &bytes).await;
+    let stalled = server.get("s").start().await.unwrap();
+    data.harm("segments", b"needle", |bytes, at| bytes[at] ^= 1);
+    assert!(stalled.bytes().await.is_err());
+}
+
+#[tokio::test]
+async fn runs_that_have_left_the_kernels_cache_are_verified_again() {
+    let bytes = noise(1, 30 << 20);
+    let (server, data) = with_verified(BINARY, &bytes).await;
+    for segment in data.files("segments") {
+        fadvise(File::open(segment).unwrap(), 0, None, Advice::DontNeed).unwrap();
+    }
+    // The answer has begun once the whole page is verified.
+    let before = server.bytes_read();
+    let response = server.get("s").start().await.unwrap();
+    assert!(server.bytes_read() - before >= bytes.len() as u64);
+    assert!(response.bytes().await.unwrap() == bytes);
 }

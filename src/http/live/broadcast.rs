@@ -22,6 +22,7 @@ use crate::http::chunked;
 use crate::http::response::{SMALL_BYTES, log_read_failure};
 use crate::protocol::{View, cursor};
 use crate::store::Reader;
+use crate::yielding::yield_now;
 
 /// An SSE response whose socket a broadcast may write to.
 pub struct DirectEvents {
@@ -144,7 +145,7 @@ impl Broadcast {
             }
             quiet_until = Instant::now() + KEEP_ALIVE;
             // A stream that never pauses must not keep this thread from other work.
-            tokio::task::yield_now().await;
+            yield_now().await;
         }
     }
 

@@ -13,6 +13,7 @@ use super::shared::LiveReads;
 use crate::http::response::{LargeReadPermit, Page, Problem, SMALL_BYTES, YIELD_BYTES, frame, read_whole};
 use crate::protocol::Position;
 use crate::store::{Error, Reader};
+use crate::yielding::yield_now;
 
 type Pieces = BoxStream<'static, Result<Bytes, Error>>;
 
@@ -39,7 +40,7 @@ impl Content {
                 if rest.is_empty() {
                     return None;
                 }
-                tokio::task::yield_now().await;
+                yield_now().await;
                 Some((Ok(rest.split_to(rest.len().min(YIELD_BYTES as usize))), rest))
             })),
             Self::Streamed(_, pieces) => pieces,

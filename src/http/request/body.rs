@@ -25,6 +25,7 @@ use crate::http::metrics::GaugeGuard;
 use crate::http::offload::offload;
 use crate::http::response::Problem;
 use crate::protocol::Name;
+use crate::yielding::yield_now;
 
 /// A body may take this many timeouts in all.
 const TIMEOUTS_PER_BODY: u32 = 10;
@@ -114,7 +115,7 @@ impl RequestBody {
                 timeout(app.settings.body_timeout, self.body.frame()).await.map_err(|_| paused())?
             } else {
                 // The connection has to run before it can pass on what its socket holds.
-                tokio::task::yield_now().await;
+                yield_now().await;
                 match self.body.frame().now_or_never().flatten() {
                     // It is reported once what came before it has been dealt with.
                     Some(Err(error)) => {

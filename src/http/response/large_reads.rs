@@ -40,7 +40,7 @@ impl LargeReads {
         tokio::spawn(async move {
             while let Some(resume) = waiting.recv().await {
                 drop(resume);
-                tokio::task::yield_now().await;
+                crate::yielding::yield_now().await;
             }
         });
         Self { queue, permits: Arc::new(Semaphore::new(permits)) }
@@ -75,7 +75,7 @@ impl LargeReadPermit {
         let (resume, resumed) = oneshot::channel();
         match self.queue.try_send(resume) {
             Ok(()) => resumed.await.unwrap_or_default(),
-            Err(_) => tokio::task::yield_now().await,
+            Err(_) => crate::yielding::yield_now().await,
         }
     }
 }

@@ -27,6 +27,7 @@ use self::inflate::Inflate;
 use self::zstandard::Zstandard;
 use crate::http::headers;
 use crate::outbound::Chunks;
+use crate::yielding::yield_now;
 
 /// Each coding takes memory, so Node's `fetch` has this limit too.
 const MAX_CODINGS: usize = 5;
@@ -112,7 +113,7 @@ impl Layer {
                 let consumed = self.input.len() - rest.len();
                 self.input.advance(consumed);
                 if !output.is_empty() {
-                    tokio::task::yield_now().await;
+                    yield_now().await;
                     return Ok(Some(output.into()));
                 }
                 if consumed > 0 || self.failure.is_some() {

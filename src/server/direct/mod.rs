@@ -44,27 +44,41 @@ enum Next {
 }
 
 /// Serves a connection to its end, or else returns it for hyper, with the bytes that have been read from it.
-pub async fn serve(
+pub fn serve(
     shared: &Shared,
     mut socket: TcpStream,
     activity: &Arc<Activity>,
-    peer: Peer,
-) -> io::Result<Option<(TcpStream, Bytes)>> {
+    peer: &Peer,
+) -> impl Future<Output = io::Result<Option<(TcpStream, Bytes)>>> {
     let mut unread = BytesMut::new();
-    loop {
-        // The box frees all that requests need while an SSE response lasts.
-        let (mut events, then_close, _busy) =
-            match Box::pin(serve_requests(shared, &mut socket, &mut unread, activity, peer)).await? {
+    async move {
+        loop {
+            // The box frees all that requests need while an SSE response lasts.
+            let (mut events, then_close, _busy) = match Box::pin(serve_requests(
+                shared,
+                &mut socket,
+                &mut unread,
+                activity,
+                Peer { is_direct: true, ..*peer },
+            ))
+            .await?
+            {
                 Next::Close => return Ok(None),
                 Next::Hyper(unread) => return Ok(Some((socket, unread))),
                 Next::Events { events, then_close, _busy } => (events, then_close, _busy),
             };
-        unread = BytesMut::from(&unread[..]);
-        let shared_socket = Arc::new(socket);
-        send_events(shared, &shared_socket, &mut events, unread.is_empty()).await?;
-        match Arc::into_inner(shared_socket).filter(|_| !then_close) {
-            Some(reused) => socket = reused,
-            None => return Ok(None),
+            unread = BytesMut::from(&unread[..]);
+            let (shared_socket, mut is_watched) = (Arc::new(socket), unread.is_empty());
+            loop {
+                let next = unless_gone(&shared_socket, &mut is_watched, pin!(events.next(&shared_socket))).await?;
+                if !Box::pin(send_event(Output::new(&shared_socket, shared.timeouts.send), next)).await? {
+                    break;
+                }
+            }
+            match Arc::into_inner(shared_socket).filter(|_| !then_close) {
+                Some(reused) => socket = reused,
+                None => return Ok(None),
+            }
         }
     }
 }
@@ -119,27 +133,12 @@ async fn serve_requests(
     }
 }
 
-async fn send_events(
-    shared: &Shared,
-    socket: &Arc<TcpStream>,
-    events: &mut DirectEvents,
-    mut is_watched: bool,
-) -> io::Result<()> {
-    loop {
-        let next = unless_gone(socket, &mut is_watched, pin!(events.next(socket))).await?;
-        let is_last = next.is_none();
-        let write = async {
-            let mut output = Output::new(socket, shared.timeouts.send);
-            match next {
-                Some(live::Output::Event(event)) => output.push_chunk(&event).await?,
-                Some(live::Output::Framed(rest)) => output.push(&rest).await?,
-                None => output.push(chunked::END_OF_BODY).await?,
-            }
-            output.flush().await
-        };
-        Box::pin(write).await?;
-        if is_last {
-            return Ok(());
-        }
+/// Returns whether the response goes on.
+async fn send_event(mut output: Output<'_>, next: Option<live::Output>) -> io::Result<bool> {
+    match &next {
+        Some(live::Output::Event(event)) => output.push_chunk(event).await?,
+        Some(live::Output::Framed(rest)) => output.push(rest).await?,
+        None => output.push(chunked::END_OF_BODY).await?,
     }
+    output.flush().await.map(|()| next.is_some())
 }

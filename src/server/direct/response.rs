@@ -117,8 +117,9 @@ pub async fn send_page(output: &mut Output<'_>, mut page: PagePieces) -> io::Res
         match piece {
             Piece::Memory(bytes) => output.push(&bytes).await?,
             Piece::File(range) => {
-                if !sendfile::send(output, &range).await? {
-                    output.push(&page.read(range).await.map_err(io::Error::other)?).await?;
+                let sent = sendfile::send(output, &range).await?;
+                if sent < range.len() {
+                    output.push(&page.read(range).await.map_err(io::Error::other)?[sent as usize..]).await?;
                 }
             }
         }

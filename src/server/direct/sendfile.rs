@@ -8,29 +8,32 @@ use std::io;
 use super::output::Output;
 use crate::store::FileRange;
 
-/// Returns false, having sent nothing of the range, if it must be read and copied instead.
+/// Sends as much of a range as it may, and returns how much that was. The rest must be read and copied.
 #[cfg(target_os = "linux")]
-pub async fn send(output: &mut Output<'_>, range: &FileRange) -> io::Result<bool> {
+pub async fn send(output: &mut Output<'_>, range: &FileRange) -> io::Result<u64> {
     use rustix::io::Errno;
 
-    let Some(file) = range.descriptor_if_cached() else { return Ok(false) };
     output.flush().await?;
     let (mut offset, end) = (range.offset(), range.offset() + range.len());
     while offset < end {
-        let len = (end - offset) as usize;
-        let sent = output.write_with(|socket| Ok(rustix::fs::sendfile(socket, file, Some(&mut offset), len)?)).await;
-        // Some file systems and sandboxes do not have the call.
-        let is_unsupported =
-            |error| matches!(Errno::from_io_error(error), Some(Errno::INVAL | Errno::NOSYS | Errno::PERM));
-        if offset == range.offset() && sent.as_ref().is_err_and(is_unsupported) {
-            return Ok(false);
-        }
-        sent?;
+        // The socket may have made this wait for long, so the file is looked at before each attempt.
+        let attempt = |socket: &_| {
+            let file = range.descriptor_for(offset..end).ok_or(Errno::INVAL)?;
+            let len = (end - offset) as usize;
+            Ok(rustix::fs::sendfile(socket, file, Some(&mut offset), len)?)
+        };
+        match output.write_with(attempt).await {
+            // Some file systems and sandboxes do not have the call.
+            Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::INVAL | Errno::NOSYS | Errno::PERM)) => {
+                break;
+            }
+            sent => sent?,
+        };
     }
-    Ok(true)
+    Ok(offset - range.offset())
 }
 
 #[cfg(not(target_os = "linux"))]
-pub async fn send(_: &mut Output<'_>, _: &FileRange) -> io::Result<bool> {
-    Ok(false)
+pub async fn send(_: &mut Output<'_>, _: &FileRange) -> io::Result<u64> {
+    Ok(0)
 }

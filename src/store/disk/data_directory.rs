@@ -146,17 +146,18 @@ impl Disk {
         let wanted = range.start..range.end.min(range.start + READ_AHEAD_BYTES);
         let runs = self.index.read(|index| index.runs(id, wanted.clone()))?;
         let mut segments = SegmentReader::new(&self.directory);
-        let read = |run: &Run| {
-            let file = segments.file(run.segment)?;
-            let stamp = (u64::from(run.size) >= self.layout.large_bytes()).then(|| file.stamp()).transpose()?;
-            run.read_from(file).inspect(|_| stamp.into_iter().for_each(|stamp| self.verified.add(run, stamp)))
-        };
+        let is_large = |run: &Run| u64::from(run.size) >= self.layout.large_bytes();
+        let read = |run: &Run| self.verified.read_run(segments.file(run.segment)?, run, is_large(run));
         runs.iter().map(read).collect()
     }
 
     /// The start of a range as a part of a file, if it has been verified lately. This does not block.
     pub fn file_range(&self, id: StreamId, range: Range<Position>, previous: Option<&FileRange>) -> Option<FileRange> {
         self.verified.find(&self.directory, id, range, previous)
+    }
+
+    pub fn gives_file_ranges(&self) -> bool {
+        self.verified.is_usable()
     }
 
     pub fn read_file_range(&self, range: &FileRange) -> Result<Bytes, DiskError> {

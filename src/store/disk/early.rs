@@ -86,6 +86,8 @@ impl Disk {
         self.pending_segments.lock().insert(number);
         let file = self.directory.create(&SEGMENTS.path(number)).and_then(|file| {
             file.allocate(capacity)?;
+            // A file system that cannot allocate has left the length as it was.
+            file.set_len(capacity)?;
             self.directory.folder(SEGMENTS.folder)?.sync().map(|()| file)
         });
         file.map(|file| Spare { number, capacity, file }).or_else(|error| self.remove_spare(number).and(Err(error)))

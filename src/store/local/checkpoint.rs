@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use tokio::task::yield_now;
-
 use super::capture::{self, Capture};
 use super::shared::{Durable, Local};
 use crate::protocol::StreamId;
 use crate::store::cache::Stream;
 use crate::store::disk::{CheckpointInfo, Disk, DiskError, Pool};
 use crate::store::error::Error;
+use crate::yielding::yield_now;
 
 /// A checkpoint may have tens of thousands of streams, so it yields to other tasks after this many.
 const STREAMS_PER_YIELD: usize = 64;

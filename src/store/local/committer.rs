@@ -12,6 +12,7 @@ use crate::protocol::View;
 use crate::store::cache::Stream;
 use crate::store::disk::{Disk, DiskError, EarlyWrite, Frame, Pool};
 use crate::store::error::Error;
+use crate::yielding::yield_now;
 
 /// How long a sync may take before writes, later ones too, are told that their outcome is unknown.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -38,7 +39,7 @@ impl Local {
                 durable.needs_commit.notified().await;
                 // Requests that have already arrived get to join the first. A light load is spared that look.
                 if light_commits < LIGHT_COMMITS {
-                    tokio::task::yield_now().await;
+                    yield_now().await;
                 }
                 continue;
             };

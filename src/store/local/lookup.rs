@@ -13,6 +13,7 @@ use crate::store::disk::{DiskError, FileRange, Pool, StoredStream, damaged_index
 use crate::store::error::Error;
 use crate::store::listed::{ExaminedNames, Listed};
 use crate::store::proposal::{Created, ProposedCreate};
+use crate::yielding::yield_now;
 
 /// More than one, so that loading streams cannot outrun evicting them.
 const EVICTION_STEPS_PER_LOAD: usize = 8;
@@ -113,7 +114,9 @@ impl Local {
         let (Some(durable), id) = (&self.durable, stream.config.id) else { return Ok(Vec::new()) };
         let chunks = durable.disk.run(Pool::Read, move |disk| disk.read(id, range)).await?;
         let is_worth_keeping = |chunk: &&Chunk| {
-            reuse == Reuse::FromCache || (chunk.data.len() as u64) < durable.disk.layout().large_bytes()
+            reuse == Reuse::FromCache
+                || !durable.disk.gives_file_ranges()
+                || (chunk.data.len() as u64) < durable.disk.layout().large_bytes()
         };
         if chunks.iter().any(|chunk| is_worth_keeping(&chunk)) {
             self.evict(EVICTION_STEPS_PER_LOAD * chunks.len());
@@ -156,7 +159,7 @@ impl Local {
         let cached = |name: &Name| self.context.cache.peek(name).map(|stream| Listed::of(&stream));
         found.iter_mut().for_each(|(name, listed)| *listed = cached(name));
         let Some(durable) = &self.durable else {
-            tokio::task::yield_now().await;
+            yield_now().await;
             return Ok(found);
         };
         let (prefix, saved) = (prefix.to_owned(), durable.journal.lock().saved);

@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::checkpoint::CheckpointError;
 use super::shared::{Durable, Local};
 use crate::store::disk::{DiskError, Effort, LogPosition, Pool};
+use crate::yielding::yield_now;
 
 const TICK: Duration = Duration::from_millis(250);
 /// A sizeable backlog is saved as soon as the writers have paused for this long, which frees its memory at no cost to them.
@@ -110,7 +111,7 @@ impl Local {
             if !self.evict(EVICTION_STEPS) {
                 return;
             }
-            tokio::task::yield_now().await;
+            yield_now().await;
         }
     }
 }

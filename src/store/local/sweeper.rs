@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use super::shared::Local;
@@ -13,6 +12,7 @@ use crate::store::cache::Stream;
 use crate::store::context::ApplyRetention;
 use crate::store::disk::Pool;
 use crate::store::error::Error;
+use crate::yielding::yield_now;
 
 const TICK: Duration = Duration::from_millis(250);
 /// This many streams are swept at once, so that their changes share commits.

@@ -10,6 +10,7 @@ use crate::store::backend::Backend;
 use crate::store::cache::{Reuse, Stream};
 use crate::store::chunk::{Boundary, Chunk, ChunkView};
 use crate::store::error::Error;
+use crate::yielding::yield_now;
 
 /// A reader yields after it has scanned this many bytes of boundaries, which takes about a tenth of a millisecond.
 /// Without that, a search through millions of messages would delay every other request on its thread.
@@ -177,7 +178,7 @@ impl Reader {
     ) -> Result<T, Error> {
         if self.work_since_yield >= WORK_PER_YIELD {
             self.work_since_yield = 0;
-            tokio::task::yield_now().await;
+            yield_now().await;
         }
         let (writer, ended_by) = self.stream.writer_of(range.start);
         let visit = |chunk: ChunkView| match ended_by.filter(|fork| fork.own_start() <= chunk.end()) {

@@ -162,7 +162,11 @@ impl File for OpenFile {
         Ok((self.inode as u64, self.len()?, 0, 0))
     }
 
-    fn descriptor_if_cached(&self, _offset: u64) -> Option<BorrowedFd<'_>> {
+    fn is_cached(&self, range: std::ops::Range<u64>) -> bool {
+        !range.start.is_multiple_of(13)
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
     }
 

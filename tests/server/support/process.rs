@@ -139,8 +139,16 @@ impl Server {
 
     /// How many bytes the server has passed to the kernel to write, to files and sockets alike.
     pub fn bytes_written(&self) -> u64 {
+        self.io_count("wchar: ")
+    }
+
+    pub fn bytes_read(&self) -> u64 {
+        self.io_count("rchar: ")
+    }
+
+    fn io_count(&self, label: &str) -> u64 {
         let io = std::fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
-        io.lines().find_map(|line| line.strip_prefix("wchar: ")?.parse().ok()).unwrap()
+        io.lines().find_map(|line| line.strip_prefix(label)?.parse().ok()).unwrap()
     }
 
     pub fn open_files(&self) -> Vec<String> {

@@ -1,6 +1,7 @@
 //! A file system whose errors name their file, and which takes no more writes after a failed sync.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, OnceLock};
 
@@ -91,8 +92,12 @@ impl Handle {
         self.file.stamp().map_err(|error| DiskError::io(&self.path, &error))
     }
 
-    pub fn descriptor_if_cached(&self, offset: u64) -> Option<BorrowedFd<'_>> {
-        self.file.descriptor_if_cached(offset)
+    pub fn is_cached(&self, range: Range<u64>) -> bool {
+        self.file.is_cached(range)
+    }
+
+    pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.file.descriptor()
     }
 
     pub fn read_into(&self, offset: u64, buffer: &mut [u8]) -> Result<(), DiskError> {

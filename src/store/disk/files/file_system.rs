@@ -2,6 +2,7 @@
 
 use std::fs::{self, OpenOptions, TryLockError};
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -39,8 +40,9 @@ pub trait File: Send + Sync {
     fn allocate(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     fn stamp(&self) -> io::Result<Stamp>;
-    /// The operating system's handle on the file, unless reading the byte at `offset` would wait for the disk.
-    fn descriptor_if_cached(&self, offset: u64) -> Option<BorrowedFd<'_>>;
+    /// Whether both ends of a range that is not empty are known to be in memory. Asking may start to read them.
+    fn is_cached(&self, range: Range<u64>) -> bool;
+    fn descriptor(&self) -> Option<BorrowedFd<'_>>;
 }
 
 /// What tells one state of a file from the next: its inode, its length, and when it last changed.
@@ -166,19 +168,24 @@ impl File for OsFile {
         self.file.metadata().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
     }
 
-    fn descriptor_if_cached(&self, offset: u64) -> Option<BorrowedFd<'_>> {
-        is_cached(&self.file, offset).then(|| self.file.as_fd())
+    fn is_cached(&self, range: Range<u64>) -> bool {
+        is_cached(&self.file, range.start) && is_cached(&self.file, range.end - 1)
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.file.as_fd())
     }
 }
 
-/// A file system that cannot tell, such as tmpfs, is taken to have the byte in memory.
 #[cfg(target_os = "linux")]
 fn is_cached(file: &fs::File, offset: u64) -> bool {
+    /// tmpfs does not answer the question, but it has no disk to read from.
+    const TMPFS: rustix::fs::FsWord = 0x0102_1994;
     let flags = rustix::io::ReadWriteFlags::NOWAIT;
-    matches!(
-        rustix::io::preadv2(file, &mut [io::IoSliceMut::new(&mut [0])], offset, flags),
-        Ok(1) | Err(Errno::OPNOTSUPP)
-    )
+    match rustix::io::preadv2(file, &mut [io::IoSliceMut::new(&mut [0])], offset, flags) {
+        Err(Errno::OPNOTSUPP) => rustix::fs::fstatfs(file).is_ok_and(|system| system.f_type == TMPFS),
+        read => read == Ok(1),
+    }
 }
 
 #[cfg(not(target_os = "linux"))]
