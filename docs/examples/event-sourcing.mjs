@@ -1,10 +1,15 @@
-// An account whose balance never goes below zero, however many writers race. It needs Node.js 20, and no lock.
+// An account whose balance never goes below zero, however many writers race. It needs Node.js 20, and no lock. However
+// long its history grows, loading it reads one snapshot and the few events after that.
 //
 //   durable-streams &
 //   node event-sourcing.mjs
 
 const url = `${process.env.DS_URL ?? "http://localhost:4437"}/v1/stream/accounts/${crypto.randomUUID()}`;
 const headers = { "content-type": "application/json" };
+/** A reader that has had to replay this many events stores a snapshot for the next. */
+const EVENTS_PER_SNAPSHOT = 1000;
+
+/** @typedef {{balance: number, offset: string, replayed: number}} Account */
 
 /** @param {Response} response */
 async function checked(response) {
@@ -12,19 +17,44 @@ async function checked(response) {
   return response;
 }
 
-/** @param {{balance: number, offset: string}} account Brought up to date with the events after its offset. */
-async function catchUp(account) {
-  const page = await checked(await fetch(`${url}?offset=${account.offset}`));
+/**
+ * Applies a page of events, and returns whether it was the last.
+ * @param {Account} account
+ * @param {Response} page
+ */
+async function apply(account, page) {
   const events = /** @type {{amount: number}[]} */ (await page.json());
   for (const { amount } of events) account.balance += amount;
+  account.replayed += events.length;
   account.offset = page.headers.get("stream-next-offset") ?? account.offset;
+  return page.headers.has("stream-up-to-date");
+}
+
+/** @param {Account} account Brought up to date with the events after its offset, which may fill many pages. */
+async function catchUp(account) {
+  while (!(await apply(account, await checked(await fetch(`${url}?offset=${account.offset}`)))));
+  return account;
+}
+
+async function load() {
+  const account = { balance: 0, offset: "-1", replayed: 0 };
+  // This is redirected to the newest snapshot, or to the first page if there is none.
+  const first = await checked(await fetch(`${url}?offset=snapshot`));
+  const offset = first.headers.get("stream-snapshot-offset");
+  if (offset) Object.assign(account, await first.json(), { offset });
+  else await apply(account, first);
+  await catchUp(account);
+  if (account.replayed >= EVENTS_PER_SNAPSHOT) {
+    // Readers that race to this offset all store the same body, so none is refused.
+    const body = JSON.stringify({ balance: account.balance });
+    await checked(await fetch(`${url}?offset=${account.offset}_snapshot`, { method: "PUT", headers, body }));
+  }
   return account;
 }
 
 /** @param {number} amount */
 async function withdraw(amount) {
-  const account = { balance: 0, offset: "-1" };
-  while ((await catchUp(account)).balance >= amount) {
+  for (const account = await load(); account.balance >= amount; await catchUp(account)) {
     // The event is appended only if nothing has happened since the decision. Otherwise, decide again.
     const condition = { ...headers, "if-match": `"${account.offset}"` };
     const response = await fetch(url, {
@@ -37,7 +67,11 @@ async function withdraw(amount) {
   return false;
 }
 
-await checked(await fetch(url, { method: "PUT", headers, body: JSON.stringify({ amount: 100 }) }));
+// The account has a long history, which leaves it with 100.
+const history = Array.from({ length: 10_000 }, (_, number) => ({ amount: number % 2 ? -7 : 7 }));
+await checked(await fetch(url, { method: "PUT", headers, body: JSON.stringify([...history, { amount: 100 }]) }));
+console.log(`the first load replayed ${(await load()).replayed} events`);
 const outcomes = await Promise.all(Array.from({ length: 10 }, () => withdraw(30)));
-const { balance } = await catchUp({ balance: 0, offset: "-1" });
+const { balance, replayed } = await load();
 console.log(`${outcomes.filter(Boolean).length} of 10 withdrawals went through, and ${balance} is left`);
+console.log(`the last load replayed ${replayed} events`);

@@ -22,7 +22,7 @@ pub async fn write(
 ) -> Result<Response, Problem> {
     let Exchange { app, name, request, .. } = exchange;
     let asked = request::creation(app, request)?;
-    if asked.fork.is_some() || asked.closed || asked.retention != Retention::default() {
+    if asked.fork.is_some() || asked.closed || asked.retention != Retention::default() || asked.compact_by.is_some() {
         return Err(
             Error::Unfit("a document is not a fork, does not close, and keeps all of its history".into()).into()
         );

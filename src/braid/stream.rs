@@ -12,7 +12,7 @@ use super::fields::{self, BraidFields, CURRENT_VERSION, PARENTS, VERSION};
 use super::wire::{self, GO_ON};
 use super::{update, upload};
 use crate::documents::{self, Edit, Patch, Span, Version};
-use crate::http::handlers::{get, post};
+use crate::http::handlers::{post, send_page};
 use crate::http::live::{Flow, Follower, Formatter, Outbox, StreamEvent};
 use crate::http::response::{self, Page};
 use crate::http::{Audience, Exchange, Problem, caching, headers, offload, request};
@@ -109,7 +109,7 @@ pub async fn read(
             let end = reader.page_end(view.earliest..end, app.settings.max_read).await?;
             sent.extend([(VERSION, versions.header(reader.config(), end)), (header::CACHE_CONTROL, caching::NO_STORE)]);
             headers::set_next(&mut sent, reader.config().offset(end), view.closed && end == view.tail);
-            return get::send_page(app, Page::new(reader, view.earliest..end), None, sent).await;
+            return send_page(app, Page::new(reader, view.earliest..end), None, sent).await;
         }
     }
     let mut outbox = Outbox::new(&app.live, reader);

@@ -13,6 +13,10 @@ pub struct Printer<W> {
     /// Whether each message or piece is printed within an object.
     wraps: bool,
     page: Page,
+    /// How many JSON messages, or else bytes, have been printed.
+    pub count: u64,
+    /// Messages beyond this many are not printed.
+    pub max_messages: u64,
 }
 
 #[derive(Default)]
@@ -20,6 +24,8 @@ struct Page {
     /// How much of it has been dealt with. If it comes again, it starts with the same bytes.
     printed: u64,
     is_json: bool,
+    /// The end of the compacted form that it is from. From another form, it does not start with the same bytes.
+    compacted_to: Option<String>,
     /// The message so far.
     message: Vec<u8>,
     depth: usize,
@@ -31,18 +37,25 @@ struct Page {
 
 impl<W: Write> Printer<W> {
     pub fn new(output: W, wraps: bool) -> Self {
-        Self { output, wraps, page: Page::default() }
+        Self { output, wraps, page: Page::default(), count: 0, max_messages: u64::MAX }
     }
 
     /// `before` is how much of this attempt at the page has come already.
     pub fn print(&mut self, reply: &Reply, before: u64, piece: &[u8]) -> Result<(), Failure> {
+        let compacted_to = reply.header("stream-compacted-to");
+        if self.page.compacted_to.as_deref() != compacted_to {
+            self.page = Page { compacted_to: compacted_to.map(String::from), ..Page::default() };
+        }
         let skipped = self.page.printed.saturating_sub(before).min(piece.len() as u64) as usize;
-        self.page.is_json = reply.holds_json() && reply.header("stream-next-offset").is_some();
+        self.page.is_json = reply.holds_json()
+            && reply.header("stream-next-offset").is_some()
+            && reply.header("stream-snapshot-offset").is_none();
         match (&piece[skipped..], self.page.is_json) {
             ([], _) => {}
             (new, true) => new.iter().try_for_each(|&byte| self.scan(byte))?,
             (new, false) => {
                 self.page.printed += new.len() as u64;
+                self.count += new.len() as u64;
                 match str::from_utf8(new) {
                     _ if !self.wraps => self.output.write_all(new)?,
                     Ok(text) => writeln!(self.output, "{}", json!({ "text": text }))?,
@@ -80,7 +93,8 @@ impl<W: Write> Printer<W> {
 
     fn end_message(&mut self) -> Result<(), Failure> {
         let [open, close]: [&[u8]; 2] = if self.wraps { [b"{\"message\":", b"}\n"] } else { [b"", b"\n"] };
-        if !self.page.message.is_empty() {
+        if !self.page.message.is_empty() && self.count < self.max_messages {
+            self.count += 1;
             [open, self.page.message.trim_ascii_end(), close]
                 .iter()
                 .try_for_each(|part| self.output.write_all(part))?;

@@ -24,8 +24,8 @@ macro_rules! assets {
     ($($name:literal)*) => {[$(($name, include_str!(concat!("assets/", $name)))),*]};
 }
 
-const ASSETS: [(&str, &str); 11] = assets!(
-    "actions.js" "api.js" "charts.js" "dom.js" "format.js" "list.js" "main.js" "stream.js" "tail.js"
+const ASSETS: [(&str, &str); 12] = assets!(
+    "actions.js" "api.js" "charts.js" "dom.js" "format.js" "history.js" "list.js" "main.js" "stream.js" "tail.js"
     "console.css" "icon.svg"
 );
 

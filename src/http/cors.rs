@@ -25,12 +25,14 @@ const PREFLIGHT_LIFETIME: Duration = Duration::from_secs(7200);
 const ALLOWED_HEADERS: &str = "authorization, content-type, content-encoding, if-match, if-none-match, last-event-id, \
     stream-closed, stream-seq, stream-ttl, stream-expires-at, stream-forked-from, stream-fork-offset, \
     stream-fork-sub-offset, stream-retention-seconds, stream-retention-bytes, stream-trim-before, \
-    producer-id, producer-epoch, producer-seq, upstream-url, upstream-method, upstream-authorization";
+    stream-compact-by, producer-id, producer-epoch, producer-seq, upstream-url, upstream-method, \
+    upstream-authorization";
 const EXPOSED_HEADERS: &str = "stream-next-offset, stream-up-to-date, stream-closed, stream-cursor, \
     stream-start-offset, stream-earliest-offset, stream-ttl, stream-expires-at, stream-retention-seconds, \
     stream-retention-bytes, stream-sse-data-encoding, producer-epoch, producer-seq, producer-expected-seq, \
     producer-received-seq, etag, location, retry-after, content-encoding, www-authenticate, \
-    upstream-content-type, upstream-status, upstream-outcome";
+    stream-snapshot-offset, stream-until-reached, stream-compact-by, stream-compacted-to, stream-forked-from, \
+    stream-fork-offset, upstream-content-type, upstream-status, upstream-outcome";
 
 /// Whether a page came from this server, as the console does. Browsers say so in `Sec-Fetch-Site` too, but not over
 /// plain HTTP.

@@ -76,6 +76,12 @@ impl Forwarding {
         }
     }
 
+    /// The same without its scheme and host, which the client knows better than any proxy has told this server.
+    pub fn public_path(&self, path: &str) -> String {
+        let prefix = self.public_url.as_ref().and_then(|base| base.splitn(4, '/').nth(3));
+        prefix.map_or_else(|| path.into(), |prefix| format!("/{prefix}{path}"))
+    }
+
     /// The path on this server that a URL names. Anything else stays as it is.
     pub fn path<'a>(&self, request: &Parts, url: &'a str) -> &'a str {
         // A proxy that ends TLS need not say so.

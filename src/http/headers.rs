@@ -12,6 +12,8 @@ macro_rules! names {
 
 names! {
     CLOSED "stream-closed"
+    COMPACT_BY "stream-compact-by"
+    COMPACTED_TO "stream-compacted-to"
     CURSOR "stream-cursor"
     EARLIEST_OFFSET "stream-earliest-offset"
     EXPIRES_AT "stream-expires-at"
@@ -22,10 +24,12 @@ names! {
     RETENTION_BYTES "stream-retention-bytes"
     RETENTION_SECONDS "stream-retention-seconds"
     SEQ "stream-seq"
+    SNAPSHOT_OFFSET "stream-snapshot-offset"
     SSE_ENCODING "stream-sse-data-encoding"
     START_OFFSET "stream-start-offset"
     TRIM_BEFORE "stream-trim-before"
     TTL "stream-ttl"
+    UNTIL_REACHED "stream-until-reached"
     UP_TO_DATE "stream-up-to-date"
     PRODUCER_ID "producer-id"
     PRODUCER_EPOCH "producer-epoch"

@@ -33,7 +33,7 @@ pub fn etag(reader: &Reader, view: View, max_read: u64) -> Option<String> {
         return Some(caching::document_etag(id, view.tail));
     }
     (view.tail.checked_sub(view.earliest)? <= max_read)
-        .then(|| caching::etag(id, &(view.earliest..view.tail), view, None))
+        .then(|| caching::etag(id, &(view.earliest..view.tail), view, "", None))
 }
 
 pub fn date(time: Timestamp) -> String {

@@ -19,6 +19,17 @@ pub enum Change {
         oldest: AppendEnd,
     },
     Delete,
+    Amend(Amendment),
+}
+
+/// New extras, and what must commit as one with them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Amendment {
+    /// The attribute that holds them, or nothing if the stream has none any more.
+    pub extras: Attributes,
+    pub trim_before: Option<Position>,
+    /// Restarts a sliding TTL.
+    pub used_at: Option<Timestamp>,
 }
 
 /// Data, which may be empty, with all of its effects.
@@ -39,7 +50,7 @@ impl Change {
     pub fn append(&self) -> Option<&Append> {
         match self {
             Self::Create { first: append, .. } | Self::Append(append) => Some(append),
-            Self::Trim { .. } | Self::Delete => None,
+            Self::Trim { .. } | Self::Delete | Self::Amend(_) => None,
         }
     }
 

@@ -3,15 +3,18 @@
 use serde::{Deserialize, Serialize};
 
 use super::fork::Fork;
-use super::{ContentType, Expiry, Name, Offset, Position, Refusal, Retention, Start, StreamId, Timestamp, View};
+use super::{
+    ContentType, Expiry, Lifetime, Name, Offset, Position, Refusal, Retention, Start, StreamId, Timestamp, View,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Config {
     pub id: StreamId,
     pub created_at: Timestamp,
     pub content_type: ContentType,
-    pub expiry: Option<Expiry>,
-    pub retention: Retention,
+    /// These two hold until the stream's extras replace them.
+    pub(super) expiry: Option<Expiry>,
+    pub(super) retention: Retention,
     pub fork: Option<Box<Fork>>,
 }
 
@@ -29,8 +32,8 @@ impl Config {
         self.ancestors().last().map_or(0, |end| end.position)
     }
 
-    pub fn slides(&self) -> bool {
-        self.expiry.is_some_and(Expiry::slides)
+    pub(super) fn first_lifetime(&self) -> Lifetime {
+        Lifetime { expiry: self.expiry, expiry_set_at: self.created_at, retention: self.retention }
     }
 
     /// The offset of a position. Inherited positions keep the offsets that their writer gave them.

@@ -2,10 +2,11 @@
 
 use bytes::Bytes;
 
+use super::amend::set_keys;
 use super::fork::Fork;
 use super::{
-    Append, Attributes, Change, Claim, Config, ContentType, Expiry, ForkRequest, Kind, Life, Offset, Payload, Position,
-    Refusal, Retention, Start, State, StreamId, Timestamp,
+    Append, Attributes, Change, Claim, Config, ContentType, Expiry, Extras, ForkRequest, KeyPointers, Kind, Life,
+    Offset, Payload, Position, Refusal, Retention, Start, State, StreamId, TimeFloors, Timestamp,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -15,6 +16,7 @@ pub struct CreateRequest {
     pub closed: bool,
     pub expiry: Option<Expiry>,
     pub retention: Retention,
+    pub compact_by: Option<KeyPointers>,
     pub fork: Option<ForkRequest>,
     pub attributes: Attributes,
 }
@@ -28,10 +30,11 @@ impl CreateRequest {
         Payload::new(self.body.clone(), sent_as)
     }
 
-    /// The new stream, and the change that creates it. A fork passes its source and the position to fork at.
+    /// The new stream, and the change that creates it. A fork passes its source and the position to fork at,
+    /// and the `extras` that it inherits.
     pub fn decide(
         &self,
-        payload: &Payload,
+        (payload, extras): (&Payload, &Extras),
         source: Option<(&Config, &State, Position)>,
         id: StreamId,
         now: Timestamp,
@@ -44,20 +47,28 @@ impl CreateRequest {
             retention: self.retention,
             fork: None,
         };
-        let mut earliest = 0;
+        let (mut earliest, mut extras, mut attributes) = (0, extras.clone(), self.attributes.clone());
         if let (Some(request), Some((source, state, at))) = (&self.fork, source) {
             source.check_kept(at, state.view.live().map_err(Refusal::about_source)?)?;
             earliest = state.view.earliest;
             state.claims.admit(Claim::new(earliest..at))?;
-            config.expiry = self.expiry.or(source.expiry);
+            if extras.trim_limit() < earliest {
+                return Err(Refusal::ForkWithinCompactedForm { earliest: source.offset(state.extras.trim_limit()) });
+            }
+            config.expiry = self.expiry.or(state.lifetime(source).expiry);
+            config.created_at = fork_time(state, at, now, &mut attributes);
             let at = Offset { id: source.id, position: at };
             config.fork = Some(Box::new(Fork::new(request.clone(), source.ancestors(), at, self.expiry.is_none())?));
         }
+        if let Some(keys) = &self.compact_by {
+            set_keys(&mut extras, Some(keys), &config, earliest, now)?;
+        }
+        attributes.extend(extras.to_attributes());
         let first = Append {
-            at: now,
+            at: config.created_at,
             payload: payload.clone(),
             close: self.closed,
-            attributes: self.attributes.clone(),
+            attributes,
             ..Append::default()
         };
         Ok((config.clone(), Change::Create { config, earliest, first }))
@@ -78,7 +89,9 @@ impl CreateRequest {
             Some(content_type) => config.content_type.satisfies(content_type),
             None => self.fork.is_some() || config.content_type.satisfies(&ContentType::octet_stream()),
         };
-        let same_expiry = match (self.expiry, config.expiry) {
+        let (lifetime, keys) = (state.lifetime(config), state.extras.compaction.as_ref().map(|it| &it.keys));
+        let same_keys = self.compact_by.as_ref() == keys || (self.compact_by.is_none() && self.fork.is_some());
+        let same_expiry = match (self.expiry, lifetime.expiry) {
             (Some(asked), Some(actual)) => asked.asked_alike(actual),
             (None, Some(_)) => config.fork.as_ref().is_some_and(|fork| fork.inherited_expiry),
             (asked, None) => asked.is_none(),
@@ -87,7 +100,8 @@ impl CreateRequest {
             (self.same_fork(config), "fork source or offset"),
             (same_type, "content type"),
             (same_expiry, "TTL or expiry time"),
-            (self.retention == config.retention, "retention"),
+            (self.retention == lifetime.retention, "retention"),
+            (same_keys, "Stream-Compact-By"),
             (self.closed == view.closed, "closed state"),
         ];
         aspects.iter().find(|(same, _)| !same).map_or(Ok(()), |(_, aspect)| Err(Refusal::ExistsDifferently(aspect)))
@@ -107,4 +121,17 @@ impl CreateRequest {
         let inherited = source.map(|source| &source.content_type);
         inherited.or(self.content_type.as_ref()).map_or_else(ContentType::octet_stream, ContentType::as_stored)
     }
+}
+
+/// The time of a fork at `position`. It comes after those of the inherited appends, whichever clock has stamped them. If
+/// that clock was far ahead, a floor in the fork's `attributes` keeps the order instead.
+fn fork_time(source: &State, position: Position, now: Timestamp, attributes: &mut Attributes) -> Timestamp {
+    let floors = TimeFloors::of(&source.attributes).before(position);
+    if source.active_at.is_far_ahead_of(now) {
+        // An append that the fork cuts short ends at `position`, and has the fork's time.
+        floors.with(position.saturating_sub(1), source.active_at).store_in(attributes);
+        return now;
+    }
+    floors.store_in(attributes);
+    now.max(source.active_at)
 }

@@ -9,7 +9,7 @@ use super::Timestamp;
 pub enum TtlMode {
     /// From the last read or write.
     Sliding,
-    /// From creation.
+    /// From when it was set.
     Fixed,
 }
 
@@ -20,10 +20,10 @@ pub enum Expiry {
 }
 
 impl Expiry {
-    pub fn deadline(self, created_at: Timestamp, active_at: Timestamp) -> Timestamp {
+    pub fn deadline(self, set_at: Timestamp, active_at: Timestamp) -> Timestamp {
         match self {
             Self::Ttl { seconds, mode: TtlMode::Sliding } => active_at.plus_seconds(seconds),
-            Self::Ttl { seconds, mode: TtlMode::Fixed } => created_at.plus_seconds(seconds),
+            Self::Ttl { seconds, mode: TtlMode::Fixed } => set_at.plus_seconds(seconds),
             Self::At(deadline) => deadline,
         }
     }

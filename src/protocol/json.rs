@@ -21,6 +21,11 @@ pub fn array_contents(messages: Range<Position>) -> Range<Position> {
     messages.start..messages.end.saturating_sub(1).max(messages.start)
 }
 
+/// One stored message, as it was sent.
+pub fn message_text(stored: &[u8]) -> &[u8] {
+    stored.strip_suffix(b",").unwrap_or(stored)
+}
+
 /// Turns a run of whole stored messages, which may be empty, into an array.
 pub fn to_array(messages: &[u8]) -> Vec<u8> {
     let [open, close] = BRACKETS;

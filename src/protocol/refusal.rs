@@ -64,6 +64,21 @@ pub enum Refusal {
     SubOffsetTooLarge,
     #[error("{0}; copy the data to a new stream instead")]
     TooManyForks(&'static str),
+    #[error(
+        "the source's history is trimmed, and its compacted form holds only from {earliest} on; fork there or later"
+    )]
+    ForkWithinCompactedForm { earliest: Offset },
+
+    #[error("a snapshot with another body or type is stored at that offset; snapshots cannot be replaced")]
+    SnapshotExists,
+    #[error("no snapshot is kept at that offset; offset=snapshot leads to the newest")]
+    SnapshotNotFound,
+    #[error("Stream-Compact-By needs a stream of application/json")]
+    CompactionNeedsJson,
+    #[error("some messages are left only in the compacted form, so its keys cannot change; copy it to a new stream")]
+    KeysFixed,
+    #[error("storing this took too long, or the clock jumped meanwhile; nothing was changed, so try again")]
+    LeaseExpired,
 }
 
 impl Refusal {

@@ -2,16 +2,17 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::fork::Claims;
 use super::producer::Producers;
 use super::{
-    Append, AppendEnd, Attributes, Change, Claim, Config, Kind, Life, Moment, Position, Producer, Refusal, Timestamp,
-    View,
+    Append, AppendEnd, Attributes, Change, Claim, Config, Extras, Kind, Life, Lifetime, Moment, Position, Producer,
+    Refusal, SharedExtras, TimeFloors, Timestamp, View,
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub struct State {
     pub view: View,
     /// The last read or write, from which a sliding TTL counts. It goes back only from a wrong time.
@@ -23,6 +24,22 @@ pub struct State {
     pub(super) closed_by: Option<Box<Producer>>,
     pub(super) claims: Claims,
     pub attributes: Attributes,
+    /// Decoded from the attributes.
+    #[serde(skip)]
+    pub extras: SharedExtras,
+}
+
+impl Serialize for State {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Self::serialize(self, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for State {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let stored = Self::deserialize(deserializer)?;
+        Ok(Self { extras: SharedExtras::decode(&stored.attributes).map_err(de::Error::custom)?, ..stored })
+    }
 }
 
 /// The parts of a [`State`] that can have very many entries, and which stores therefore save apart from the rest.
@@ -45,18 +62,39 @@ impl State {
                 self.view.tail = config.own_start();
                 self.trim(*earliest, AppendEnd::unknown_from(*earliest));
                 self.append(first);
+                self.set_extras(&first.attributes);
             }
             Change::Append(append) => self.append(append),
             Change::Trim { before, oldest } => self.trim(*before, *oldest),
             Change::Delete => {
                 (self.producers, self.closed_by, self.stream_seq) = Default::default();
+                self.set_extras(&Attributes::new());
                 self.settle_deletion();
+            }
+            Change::Amend(amendment) => {
+                self.set_extras(&amendment.extras);
+                amendment.trim_before.inspect(|&before| self.trim(before, AppendEnd::unknown_from(before)));
+                amendment.used_at.inspect(|&at| self.set_active_at(at));
             }
         }
     }
 
+    fn set_extras(&mut self, attributes: &Attributes) {
+        Extras::remove_from(&mut self.attributes);
+        self.attributes.extend(attributes.clone());
+        // They were encoded when the change was decided, and checksums have guarded them since.
+        self.extras = SharedExtras::decode(attributes).unwrap_or_default();
+    }
+
+    fn set_active_at(&mut self, at: Timestamp) {
+        if self.active_at.is_far_ahead_of(at) && self.view.tail > 0 {
+            TimeFloors::of(&self.attributes).with(self.view.tail, self.active_at).store_in(&mut self.attributes);
+        }
+        self.active_at = at;
+    }
+
     fn append(&mut self, append: &Append) {
-        self.active_at = append.at;
+        self.set_active_at(append.at);
         if !append.payload.data.is_empty() {
             self.view.tail += append.payload.data.len() as u64;
             self.oldest.get_or_insert(AppendEnd { position: self.view.tail, at: append.at });
@@ -107,31 +145,50 @@ impl State {
     }
 
     pub fn touch(&mut self, moment: Moment) {
-        self.active_at = moment.stamp_after(self.active_at);
+        self.set_active_at(moment.stamp_after(self.active_at));
     }
 
-    /// The change that drops everything before `before`, unless that is gone already.
+    /// The change that drops everything before `before`, unless that is gone already. What compaction has yet to
+    /// reach stays.
     pub fn decide_trim(&self, before: Position, oldest: AppendEnd) -> Result<Option<Change>, Refusal> {
-        let earliest = self.view.live()?.earliest;
+        let (earliest, limit) = (self.view.live()?.earliest, self.extras.trim_limit());
+        let (before, oldest) = if before > limit { (limit, AppendEnd::unknown_from(limit)) } else { (before, oldest) };
         let learns_oldest = before == earliest && self.oldest.is_some_and(|known| known.position < oldest.position);
         Ok((before > earliest || learns_oldest).then_some(Change::Trim { before, oldest }))
     }
 
+    pub fn lifetime(&self, config: &Config) -> Lifetime {
+        self.extras.lifetime(config)
+    }
+
     /// When the stream expires if nothing more happens to it.
     pub fn deadline(&self, config: &Config, moment: Moment) -> Option<Timestamp> {
-        let expiry = config.expiry.filter(|_| self.view.life == Life::Live)?;
+        let Lifetime { expiry, expiry_set_at, .. } = self.lifetime(config);
+        let expiry = expiry.filter(|_| self.view.life == Life::Live)?;
         let idle_since = moment.corrected(self.active_at).max(moment.not_idle_before);
-        Some(expiry.deadline(moment.corrected(config.created_at), idle_since))
+        Some(expiry.deadline(moment.corrected(expiry_set_at), idle_since))
     }
 
     /// When retention next has something to drop.
     pub fn trim_due(&self, config: &Config, moment: Moment) -> Option<Timestamp> {
-        config.retention.releases(self.oldest.filter(|_| self.view.life == Life::Live)?, self.view.tail, moment)
+        let limit = self.extras.trim_limit();
+        let oldest = self.oldest.filter(|oldest| oldest.position <= limit && self.view.earliest < limit);
+        self.lifetime(config).retention.releases(
+            oldest.filter(|_| self.view.life == Life::Live)?,
+            self.view.tail,
+            moment,
+        )
+    }
+
+    /// When the stream next needs work other than its expiry.
+    pub fn upkeep_due(&self, config: &Config, moment: Moment) -> Option<Timestamp> {
+        let for_extras = (!self.extras.is_empty()).then(|| self.extras.due(self.view, moment)).flatten();
+        self.trim_due(config, moment).into_iter().chain(for_extras).min()
     }
 
     /// When the stream next changes by itself.
     pub fn due(&self, config: &Config, moment: Moment) -> Option<Timestamp> {
-        self.deadline(config, moment).into_iter().chain(self.trim_due(config, moment)).min()
+        self.deadline(config, moment).into_iter().chain(self.upkeep_due(config, moment)).min()
     }
 
     /// What this stream needs of its source, for itself and for its own forks.
@@ -158,6 +215,7 @@ impl State {
     /// An estimate of the memory that the state holds beyond its own size.
     pub fn heap_bytes(&self) -> usize {
         let tree = |entries: usize, each: usize| if entries == 0 { 0 } else { 704 + entries * each };
-        tree(self.producers.count(), 160) + tree(self.claims.distinct(), 80) + tree(self.attributes.len(), 64)
+        let extras = if self.extras.is_empty() { 0 } else { 512 + 512 * self.extras.attachments().count() };
+        tree(self.producers.count(), 160) + tree(self.claims.distinct(), 80) + tree(self.attributes.len(), 64) + extras
     }
 }

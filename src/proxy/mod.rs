@@ -102,7 +102,7 @@ impl Proxy {
             }
             Method::HEAD => {
                 caller.may_proxy()?;
-                head::head(&self.app, &Labels, &name).await
+                head::head(&self.app, &Labels, &name, |_| false).await
             }
             Method::PATCH => {
                 self.check_signature(id, query).await?;

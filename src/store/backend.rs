@@ -18,7 +18,7 @@ use tokio::task::JoinSet;
 use super::cache::{Reuse, Stream};
 use super::chunk::Chunk;
 use super::clock::WallClock;
-use super::context::{ApplyRetention, Context, Limits};
+use super::context::{Context, Limits, Upkeep};
 use super::disk::{DiskError, FileRange, FileSystem, Layout};
 use super::error::Error;
 use super::listed::ExaminedNames;
@@ -102,10 +102,18 @@ impl Backend {
         }
     }
 
+    /// Must succeed before any extras are stored, so that earlier releases refuse the storage by its format's number.
+    pub(super) async fn allow_extras(&self) -> Result<(), Error> {
+        match self {
+            Self::Local(local) => local.allow_extras().await,
+            Self::Nats(node) => node.allow_extras().await,
+        }
+    }
+
     /// Restarts a sliding TTL. This waits for nothing, and the backend saves it when that is cheap.
     pub(super) fn touch(&self, stream: &Arc<Stream>) {
         match self {
-            _ if !stream.config.slides() => {}
+            _ if !stream.lock().state.lifetime(&stream.config).slides() => {}
             Self::Local(local) => local.touch(stream),
             Self::Nats(node) => node.touch(stream),
         }
@@ -196,10 +204,10 @@ impl Backend {
 
 /// Starting, stopping and health.
 impl Backend {
-    pub(super) fn spawn_tasks(&self, tasks: &mut JoinSet<()>, apply_retention: ApplyRetention) {
+    pub(super) fn spawn_tasks(&self, tasks: &mut JoinSet<()>, upkeep: Upkeep) {
         match self {
-            Self::Local(local) => local.spawn_tasks(tasks, apply_retention),
-            Self::Nats(node) => drop(tasks.spawn(node.clone().run(apply_retention))),
+            Self::Local(local) => local.spawn_tasks(tasks, upkeep),
+            Self::Nats(node) => drop(tasks.spawn(node.clone().run(upkeep))),
         }
     }
 

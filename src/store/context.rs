@@ -11,14 +11,16 @@ use futures_util::future::BoxFuture;
 use super::cache::{Cache, PinnedChunks, Stream};
 use super::clock::Clock;
 use super::error::Error;
+use super::large_appends::LargeAppends;
 use super::usage::Commits;
 use crate::protocol::Name;
 
 /// Hears of each stream that changes, before the writer does. It must be quick, and must not use the store.
 pub type Observer = Box<dyn Fn(&Name) + Send + Sync>;
 
-/// Trims a stream as its retention says. The backend knows when that is due, and the store knows how it is done.
-pub type ApplyRetention = Box<dyn Fn(Arc<Stream>) -> BoxFuture<'static, Result<(), Error>> + Send + Sync>;
+/// Does the work that a stream needs besides its expiry, such as applying its retention. The backend knows when that is
+/// due, and the store knows how it is done.
+pub type Upkeep = Box<dyn Fn(Arc<Stream>) -> BoxFuture<'static, Result<(), Error>> + Send + Sync>;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -32,6 +34,7 @@ pub struct Context {
     pub clock: Clock,
     pub cache: Cache,
     pub pinned: PinnedChunks,
+    pub large_appends: LargeAppends,
     pub commits: Commits,
     pub observer: OnceLock<Observer>,
     is_ending_live_reads: AtomicBool,
@@ -46,6 +49,7 @@ impl Context {
             clock,
             cache: Cache::default(),
             pinned: PinnedChunks::new(limits.memory),
+            large_appends: LargeAppends::default(),
             commits: Commits::default(),
             observer: OnceLock::new(),
             is_ending_live_reads: false.into(),

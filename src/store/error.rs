@@ -33,3 +33,13 @@ pub enum Error {
     #[error("{0}")]
     Internal(&'static str),
 }
+
+pub const FORM_REPLACED: Error = Error::Busy("the stream's compacted form has just been replaced; try again");
+
+impl Error {
+    /// Whether a read of a compacted stream may succeed from its present form. When that replaces an earlier form, the
+    /// earlier one is deleted, and the history between the two may be trimmed.
+    pub fn may_be_from_a_new_form(&self) -> bool {
+        *self == FORM_REPLACED || matches!(self, Self::Refused(Refusal::Trimmed { .. }))
+    }
+}

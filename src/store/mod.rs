@@ -1,7 +1,10 @@
 //! The store: the one interface to streams, whatever keeps them.
 //!
 //! ```text
-//!   Store        create, append, open, trim, delete, list        mod.rs  read/  listing.rs  retention.rs
+//!   Store        append, open, delete, list                      mod.rs  read/  listing.rs
+//!     |          create, trim, change settings                   creation.rs  settings.rs
+//!     |          keep snapshots and compacted forms              snapshots.rs  key_compaction/  attachments.rs
+//!     |          do the work that falls due                      upkeep.rs
 //!     |  proposals go down, and answers come back once committed proposal.rs
 //!   Backend      the seam                                        backend.rs
 //!     |-- Local  one process decides; memory alone, or a disk    local/  disk/
@@ -10,7 +13,7 @@
 //!   Both sides share the cache of streams in memory              cache/  context.rs
 //! ```
 //!
-//! Each operation is written once, in this file. It finds its stream, does the work that needs no state (such as
+//! Each operation is written once, above the seam. It finds its stream, does the work that needs no state (such as
 //! parsing JSON), and hands the backend a proposal. The backend decides that in order with the stream's other changes,
 //! commits the change, updates the cache, and answers. A read makes no proposal, but finding its stream can wait for a
 //! commit: it expires a stream whose time has come, and in a cluster it waits for one replicated write. A [`Reader`]
@@ -29,26 +32,32 @@
 //!
 //! # Locks
 //!
-//! Above the seam, requests lock only a stream or the budget of pinned chunks. Such a lock is held briefly, one at a
-//! time, and never across an `await`. `local` and `nats` each state the order of their own locks.
+//! Above the seam, requests lock only a stream or one small table, such as the budget of pinned chunks. Such a lock is
+//! held briefly, one at a time, and never across an `await`. `local` and `nats` each state the order of their own locks.
 
+mod attachments;
 mod backend;
 mod cache;
 mod chunk;
 mod clock;
 mod context;
 mod cores;
+mod creation;
 pub mod disk;
 mod error;
+mod key_compaction;
+mod large_appends;
 mod listed;
 mod listing;
 mod local;
 pub mod nats;
 mod proposal;
 mod read;
-mod retention;
+mod settings;
 #[cfg(test)]
 mod simulator;
+mod snapshots;
+mod upkeep;
 mod usage;
 
 use std::sync::Arc;
@@ -68,17 +77,15 @@ use self::context::Observer;
 use self::cores::Cores;
 pub use self::disk::FileRange;
 pub use self::error::Error;
+use self::key_compaction::Rebuilds;
 pub use self::listed::Listed;
 use self::listing::Listing;
-use self::proposal::{AppendOutcome, Contents, Created, ProposedAppend, ProposedCreate, ProposedDelete, ProposedTrim};
-pub use self::read::{Identity, PageReader, Piece, PinnedBytes, Reader};
-use self::retention::apply_retention;
+use self::proposal::{AppendOutcome, ProposedAppend, ProposedDelete};
+pub use self::read::{Identity, Message, Messages, PageReader, Piece, PinnedBytes, Reader, Selected, Selector};
+pub use self::snapshots::NewSnapshot;
 use self::usage::Commits;
 pub use self::usage::Usage;
-use crate::protocol::{
-    AppendEnd, AppendRequest, Appended, CreateRequest, ForkRequest, Name, Offset, Payload, Position, Refusal, Start,
-    Timestamp,
-};
+use crate::protocol::{AppendRequest, Appended, Name, Payload, Refusal, Timestamp};
 
 /// A body above this size is parsed and cut into chunks on a worker thread.
 const LARGE_BODY_BYTES: usize = 256 << 10;
@@ -93,6 +100,7 @@ pub struct Store {
     backend: Backend,
     gap_waiters: Semaphore,
     tasks: Mutex<JoinSet<()>>,
+    rebuilds: Rebuilds,
     pub commits: Commits,
     /// For all heavy work, that of the layers above too.
     pub cores: Cores,
@@ -101,47 +109,21 @@ pub struct Store {
 impl Store {
     /// Starts the backend's background tasks, which run until [`Self::close`].
     pub fn start(backend: Backend) -> Arc<Self> {
-        let (mut tasks, for_retention) = (JoinSet::new(), backend.clone());
-        backend.spawn_tasks(&mut tasks, Box::new(move |stream| apply_retention(for_retention.clone(), stream).boxed()));
-        Arc::new(Self {
+        let store = Arc::new(Self {
             gap_waiters: Semaphore::new(MAX_GAP_WAITERS),
-            tasks: Mutex::new(tasks),
+            tasks: Mutex::default(),
+            rebuilds: Rebuilds::default(),
             commits: backend.context().commits.clone(),
             cores: Cores::default(),
             backend,
-        })
-    }
-
-    /// Creates a stream or a fork, or confirms that it exists as it is asked for.
-    pub async fn create(&self, name: &Name, request: CreateRequest) -> Result<Created, Error> {
-        let contents = self.prepare_contents(&request).await;
-        self.backend.create(name, ProposedCreate { request, contents }).await
-    }
-
-    async fn prepare_contents(&self, request: &CreateRequest) -> Result<Contents, Error> {
-        let source = match &request.fork {
-            Some(fork) => Some(Box::pin(self.fork_point(fork)).await.map_err(|error| match error {
-                Error::Refused(refusal) => refusal.about_source().into(),
-                other => other,
-            })?),
-            None => None,
+        });
+        let weak = Arc::downgrade(&store);
+        let upkeep = move |stream| {
+            let store = weak.upgrade();
+            async move { store.ok_or(Error::Stopping)?.do_upkeep(stream).await }.boxed()
         };
-        let source_config = source.as_ref().map(|(source, _)| &source.config);
-        let (payload, chunks) = if request.body.len() > LARGE_BODY_BYTES {
-            let (request, config) = (request.clone(), source_config.cloned());
-            self.cores.run(move || with_chunks(request.payload(config.as_ref()))).await?
-        } else {
-            (request.payload(source_config), PreparedChunks::default())
-        };
-        Ok(Contents { payload: payload?, chunks, source })
-    }
-
-    async fn fork_point(&self, fork: &ForkRequest) -> Result<(Arc<Stream>, Position), Error> {
-        let source = self.find_live(&fork.source).await?;
-        let mut reader = Reader::new(self.backend.clone(), source.clone());
-        let view = reader.view_as_stream()?;
-        let anchor = reader.locate(fork.offset.unwrap_or(Start::Now), view).await?;
-        Ok((source, reader.advance_within_append(anchor, fork.sub_offset, view.tail).await?))
+        store.backend.spawn_tasks(&mut store.tasks.lock(), Box::new(upkeep));
+        store
     }
 
     /// Appends, closes, or both.
@@ -197,21 +179,12 @@ impl Store {
         Ok(Reader::new(self.backend.clone(), self.find_live(name).await?))
     }
 
-    /// Drops the data before an offset, and returns the earliest offset that is kept.
-    pub async fn trim(&self, name: &Name, before: Start) -> Result<Offset, Error> {
-        let stream = self.find_live(name).await?;
-        let mut reader = Reader::new(self.backend.clone(), stream.clone());
-        let before = match reader.locate(before, reader.view_as_stream()?).await {
-            Err(Error::Refused(Refusal::Trimmed { earliest })) => return Ok(earliest),
-            located => located?,
-        };
-        self.backend.touch(&stream);
-        let proposal = ProposedTrim { stream: stream.config.id, before, oldest: AppendEnd::unknown_from(before) };
-        self.backend.submit(&stream, &proposal).await
-    }
-
     pub async fn delete(&self, name: &Name) -> Result<(), Error> {
-        self.backend.submit(&self.find_to_change(name).await?, &ProposedDelete).await
+        let extras = self.backend.submit(&self.find_to_change(name).await?, &ProposedDelete).await?;
+        if !extras.is_empty() {
+            Box::pin(self.delete_attachments(extras.attachments().cloned().collect())).await;
+        }
+        Ok(())
     }
 
     pub fn list(&self, prefix: &str) -> Listing<'_> {

@@ -10,8 +10,8 @@ use super::cache::Stream;
 use super::chunk::PreparedChunks;
 use super::error::Error;
 use crate::protocol::{
-    AppendEnd, AppendRequest, Appended, Change, Config, ContentType, CreateRequest, Moment, Offset, Payload, Position,
-    Refusal, State, StreamId, Timestamp, View,
+    AmendRequest, Amended, AppendEnd, AppendRequest, Appended, Change, Config, ContentType, CreateRequest, Extras,
+    Moment, Offset, Payload, Position, Refusal, Retention, SharedExtras, State, StreamId, Timestamp, View,
 };
 
 /// The answer to a request, and the change that must be committed before it is given, if any.
@@ -82,6 +82,8 @@ pub struct ProposedTrim {
     pub before: Position,
     /// The first append that stays.
     pub oldest: AppendEnd,
+    /// The retention that calls for the trim, if one does. The trim lapses if the stream has another by now.
+    pub by_retention: Option<Retention>,
 }
 
 impl Proposal for ProposedTrim {
@@ -91,20 +93,50 @@ impl Proposal for ProposedTrim {
         if config.id != self.stream {
             return Err(Refusal::NotFound);
         }
+        if self.by_retention.is_some_and(|retention| retention != state.lifetime(config).retention) {
+            return Ok((config.offset(state.view.earliest), None));
+        }
         let change = state.decide_trim(self.before, self.oldest)?;
-        Ok((config.offset(state.view.earliest.max(self.before)), change))
+        Ok((config.offset(state.view.earliest.max(self.before.min(state.extras.trim_limit()))), change))
     }
 }
 
 #[derive(Clone)]
+pub struct ProposedAmendment {
+    pub stream: StreamId,
+    pub request: AmendRequest,
+}
+
+impl Proposal for ProposedAmendment {
+    type Answer = Amended;
+
+    fn decide(&self, config: &Config, state: &State, moment: Moment) -> Decision<Amended> {
+        if config.id == self.stream { self.request.decide(config, state, moment) } else { Err(Refusal::NotFound) }
+    }
+}
+
+/// Its answer is the extras that the stream had, which name its attachments.
+#[derive(Clone)]
 pub struct ProposedDelete;
 
 impl Proposal for ProposedDelete {
+    type Answer = SharedExtras;
+
+    fn decide(&self, _: &Config, state: &State, _: Moment) -> Decision<SharedExtras> {
+        state.view.live()?;
+        Ok((state.extras.clone(), Some(Change::Delete)))
+    }
+}
+
+/// Changes nothing. Like every proposal, it is answered once all that was decided before it can be read.
+#[derive(Clone)]
+pub struct Barrier;
+
+impl Proposal for Barrier {
     type Answer = ();
 
-    fn decide(&self, _: &Config, state: &State, _: Moment) -> Decision<()> {
-        state.view.live()?;
-        Ok(((), Some(Change::Delete)))
+    fn decide(&self, _: &Config, _: &State, _: Moment) -> Decision<()> {
+        Ok(((), None))
     }
 }
 
@@ -122,6 +154,8 @@ pub struct Contents {
     pub chunks: PreparedChunks,
     /// For a fork, its source and the position to fork at.
     pub source: Option<(Arc<Stream>, Position)>,
+    /// What a fork inherits, or an attachment's owner.
+    pub extras: Extras,
 }
 
 /// The stream that a creation made, or found as it was asked for.
@@ -163,9 +197,9 @@ impl ProposedCreate {
 
     /// The stream to create if the name is free. A fork needs the present state of its source.
     pub fn decide(&self, source_state: Option<&State>, id: StreamId, now: Timestamp) -> Result<NewStream, Error> {
-        let Contents { payload, source, .. } = self.contents()?;
+        let Contents { payload, source, extras, .. } = self.contents()?;
         let source = source.as_ref().zip(source_state).map(|((source, at), state)| (&source.config, state, *at));
-        let (config, change) = self.request.decide(payload, source, id, now)?;
+        let (config, change) = self.request.decide((payload, extras), source, id, now)?;
         let tail = config.own_start() + payload.data.len() as u64;
         let answer = Created::new(true, &config, View { tail, closed: self.request.closed, ..View::default() });
         Ok(NewStream { config, change, answer })

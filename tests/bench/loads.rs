@@ -17,6 +17,7 @@ mod features;
 #[allow(dead_code)]
 #[path = "../server/support/https.rs"]
 mod https;
+mod long_streams;
 #[allow(dead_code)]
 #[path = "../server/support/nats.rs"]
 mod nats;
@@ -25,7 +26,7 @@ mod server;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const LOADS: [&str; 21] = [
+const LOADS: [&str; 24] = [
     "peer",
     "tails",
     "two-cores",
@@ -36,6 +37,9 @@ const LOADS: [&str; 21] = [
     "ten-gigabytes",
     "more-streams",
     "longer-stream",
+    "seek",
+    "join",
+    "many-keys",
     "listing",
     "many-producers",
     "many-forks",
@@ -70,6 +74,9 @@ async fn main() {
             "ten-gigabytes" => capacity::ten_gigabytes().await,
             "more-streams" => scaling::more_streams().await,
             "longer-stream" => scaling::longer_stream().await,
+            "seek" => long_streams::seek().await,
+            "join" => long_streams::join().await,
+            "many-keys" => long_streams::many_keys().await,
             "listing" => scaling::listing().await,
             "many-producers" => costs::many_producers().await,
             "many-forks" => costs::many_forks().await,

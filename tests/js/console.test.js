@@ -181,3 +181,41 @@ test("of a large or fast stream only the end is shown, and the charts count the 
   await expect.poll(appendsPerSecond).toBeGreaterThan(0);
   await textOf("#tail .message:last-child").toBe("1");
 });
+
+test("a stream's past is looked up, and its snapshot and settings are changed", async () => {
+  server = await startServer([]);
+  await send("PUT", "s", "application/json", '[{"k":"<b>old</b>"},{"k":12345678901234567890},{"k":3}]');
+  await visit("/console#s");
+  await textOf("#tail").toContain('{"k": 3}');
+  await press("Look up");
+  await page.getByLabel("From this time").fill("yesterday");
+  await confirm("Show");
+  await textOf("#dialog-problem").toContain("RFC 3339");
+  await page.getByLabel("From this time").fill("2020-01-01 00:00:00+01:00");
+  await page.getByLabel("At most").fill("2");
+  await confirm("Show");
+  await textOf("#tail").toMatch(/Z \d+_0+\s+{"k": "<b>old<\/b>"}\s+\S+Z \S+\s+{"k": 12345678901234567890}\s+The next/);
+  await picture("past");
+
+  await press("Store snapshot");
+  await page.getByLabel("Content", { exact: true }).fill('{"sum":"<i>3</i>"}');
+  await confirm("Store");
+  await press("Show snapshot");
+  await textOf("#tail").toContain('{"sum": "<i>3</i>"}');
+  await press("Resume");
+  await textOf("#tail").toContain('{"k": 3}');
+
+  await press("Settings");
+  await page.getByLabel("idle seconds").fill("3600");
+  await page.getByLabel("JSON pointers").fill("/k");
+  await picture("settings");
+  await confirm("Save");
+  await textOf("#metadata").toMatch(/Compacted by\s+\/k.*TTL\s+3600 s/is);
+  await press("Settings");
+  await page.getByLabel("idle seconds").fill("");
+  await confirm("Save");
+  await textOf("#metadata").not.toContain("3600 s");
+  await press("Fork");
+  await confirm("Fork");
+  await textOf("#metadata").toMatch(/Snapshot.*Forked from\s+\/v1\/stream\/s/is);
+});

@@ -11,11 +11,14 @@ import { startServer } from "./server.js";
 
 const example = (name) => fileURLToPath(new URL(`../../docs/examples/${name}`, import.meta.url));
 
-test("racing withdrawals never overdraw the account", async () => {
-  const server = await startServer([]);
+test("racing withdrawals never overdraw the account, whose history fills many pages", async () => {
+  const server = await startServer(["--max-read", "16KiB"]);
   onTestFinished(() => server.stop());
   const output = execFileSync(process.execPath, [example("event-sourcing.mjs")], { env: { DS_URL: server.origin } });
-  expect(String(output)).toBe("3 of 10 withdrawals went through, and 10 is left\n");
+  expect(String(output)).toBe(
+    "the first load replayed 10001 events\n3 of 10 withdrawals went through, and 10 is left\n" +
+      "the last load replayed 3 events\n",
+  );
 });
 
 test("an answer goes on after a reload, and the model is asked once", async () => {

@@ -272,3 +272,41 @@ async fn bench_catches_a_server_that_reverses_a_stream() {
     };
     tokio::join!(command(&server, &arguments), answer).0.fails(1, "out of order");
 }
+
+#[tokio::test]
+async fn a_read_has_bounds_across_pages() {
+    let server = Server::start(&["--max-read", "16"]);
+    let middle = server.put("s", JSON).body("[1000,2000,3000,4000,5000]").await.is(201).next();
+    server.append("s", JSON, "[6000,7000]").await;
+    assert_eq!(command(&server, "read s --limit 4 --follow").await.text(), "1000\n2000\n3000\n4000\n");
+    assert_eq!(command(&server, &format!("read s --until {middle} --follow")).await.text().lines().count(), 5);
+    assert_eq!(command(&server, "read s --until now --follow").await.text().lines().count(), 7);
+    assert_eq!(command(&server, "read s --since 2999-01-01T00:00:00+01:00").await.text(), "");
+    let record = command(&server, &format!("read s --offset {middle} --records --limit 1")).await.json();
+    assert_eq!([&record["offset"], &record["data"]], [&json!(middle), &json!(6000)]);
+    command(&server, "read s --since noon").await.fails(7, "RFC 3339");
+    server.put("text", TEXT).body("aé€b").await.is(201);
+    assert_eq!(command(&server, "read text --limit 5").await.text(), "aé");
+}
+
+#[tokio::test]
+async fn settings_and_snapshots_are_stored_and_shown() {
+    let server = Server::start(&[]);
+    command(&server, "create s --compact-by /k --ttl 1h").await.text();
+    let at = server.append("s", JSON, r#"[{"k":1,"n":1},{"k":1,"n":2}]"#).await;
+    assert_eq!(command(&server, "read s --history").await.text().lines().count(), 2);
+    command(&server, "snapshot get s").await.fails(3, "no snapshot");
+    let put = format!("snapshot put s --at {at} --type application/json --trim --json");
+    assert_eq!(pipe(&server, &put, "[1,\n2]").await.json()["created"], true);
+    pipe(&server, &put, "other").await.fails(4, "another body");
+    assert_eq!(command(&server, "snapshot get s").await.text(), "[1,\n2]");
+    assert_eq!(command(&server, "read s").await.json(), json!({ "k": 1, "n": 2 }));
+
+    command(&server, "set s").await.fails(2, "give a setting");
+    command(&server, "set s --ttl none --retention-size 1KiB --retention-time 2m").await.text();
+    let info = command(&server, "info s --json").await.json();
+    let fields = ["ttl", "retention_bytes", "retention_seconds", "compact_by", "snapshot_offset"];
+    assert_eq!(json!(fields.map(|field| &info[field])), json!([null, 1024, 120, "/k", at]));
+    command(&server, "create fork --fork s").await.text();
+    assert_eq!(command(&server, "info fork --json").await.json()["forked_from"], "/v1/stream/s");
+}

@@ -4,6 +4,7 @@
 
 mod access;
 mod backup;
+mod bounded_reads;
 mod braid;
 mod broadcast;
 mod browsers;
@@ -23,6 +24,7 @@ mod fixture;
 mod index;
 mod input;
 mod json;
+mod key_compaction;
 mod last;
 mod limits;
 mod listing;
@@ -33,6 +35,8 @@ mod proxy;
 mod published_keys;
 mod retention;
 mod sendfile;
+mod settings;
+mod snapshots;
 mod space;
 mod sse;
 mod subscriptions;

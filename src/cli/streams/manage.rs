@@ -1,23 +1,27 @@
 //! The `create`, `info`, `close` and `rm` commands.
 
 use std::io::{self, Write};
-use std::time::Duration;
 
 use clap::Args;
 use reqwest::{Method, StatusCode};
 use serde_json::{Map, Value, json};
 
 use super::Common;
-use crate::cli::values;
+use super::settings::Settings;
 use crate::client::{Cause, Failure, Reply, printable};
 
 /// Each field of `info`, and its header.
-const TEXTS: [(&str, &str); 5] = [
+const TEXTS: [(&str, &str); 10] = [
     ("content_type", "content-type"),
     ("earliest_offset", "stream-earliest-offset"),
     ("next_offset", "stream-next-offset"),
     ("expires_at", "stream-expires-at"),
     ("version", "version"),
+    ("snapshot_offset", "stream-snapshot-offset"),
+    ("compact_by", "stream-compact-by"),
+    ("compacted_to", "stream-compacted-to"),
+    ("forked_from", "stream-forked-from"),
+    ("fork_offset", "stream-fork-offset"),
 ];
 const NUMBERS: [(&str, &str); 3] = [
     ("ttl", "stream-ttl"),
@@ -40,12 +44,11 @@ pub fn metadata(stream: &str, reply: &Reply) -> Map<String, Value> {
 pub struct Create {
     /// The stream's name, or its URL
     stream: String,
-    /// Its content type [default: text/plain, or a fork's source's]
+    /// Its content type [default: text/plain, or a fork's source's, or with --compact-by application/json]
     #[arg(long = "type", visible_alias = "content-type", value_name = "TYPE")]
     content_type: Option<String>,
-    /// Delete it once it has been unused for this long
-    #[arg(long, value_name = "TIME", value_parser = values::duration)]
-    ttl: Option<Duration>,
+    #[command(flatten)]
+    settings: Settings,
     /// Start it with the data of this stream
     #[arg(long, value_name = "STREAM")]
     fork: Option<String>,
@@ -60,16 +63,16 @@ impl Create {
     pub async fn run(self) -> Result<(), Failure> {
         let (client, url) = self.common.connect(&self.stream)?;
         let source = self.fork.as_ref().map(|source| self.common.url.locate(source)).transpose()?;
+        let usual_type = if self.settings.compacts() { "application/json" } else { "text/plain" };
         let asked = [
-            ("content-type", self.content_type.or_else(|| source.is_none().then(|| "text/plain".into()))),
-            ("stream-ttl", self.ttl.map(|ttl| ttl.as_millis().div_ceil(1000).max(1).to_string())),
+            ("content-type", self.content_type.or_else(|| source.is_none().then(|| usual_type.into()))),
             ("stream-forked-from", source.map(|source| source.path().into())),
             ("stream-fork-offset", self.at),
         ];
         let given = asked.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let request =
             given.fold(client.request(Method::PUT, &url), |request, (name, value)| request.header(name, value));
-        let reply = client.send(request.header("content-length", 0)).await?.ok()?;
+        let reply = client.send(self.settings.add_to(request).header("content-length", 0)).await?.ok()?;
         let mut outcome = metadata(&self.stream, &reply);
         outcome.insert("created".into(), (reply.status == StatusCode::CREATED).into());
         self.common.report(&outcome.into())

@@ -8,6 +8,8 @@ mod bench;
 mod list;
 mod manage;
 mod read;
+mod settings;
+mod snapshot;
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -36,11 +38,17 @@ pub enum Command {
     #[command(after_help = examples("append orders orders.jsonl\n  make 2>&1 | durable-streams append build/42 --close"))]
     Append(append::Append),
     /// Print a stream; a JSON stream is printed one message per line
-    #[command(after_help = examples("read build/42 --follow\n  durable-streams read orders --last 10 | jq .item"))]
+    #[command(after_help = examples("read build/42 --follow\n  durable-streams read orders --last 10 | jq .item\n  durable-streams read orders --since 2030-01-31T12:00:00Z --limit 5 --records"))]
     Read(read::Read),
     /// Show a stream's metadata
     #[command(after_help = examples("info orders --json | jq -r .next_offset"))]
     Info(manage::One),
+    /// Change a stream's expiry, retention or compaction; the value none removes a setting
+    #[command(after_help = examples("set chat/42 --ttl none\n  durable-streams set prices --compact-by /symbol --retention-time 1h"))]
+    Set(settings::Set),
+    /// Store or print a snapshot, from which readers can go on without the data before it
+    #[command(subcommand, after_help = examples("snapshot put orders state.json --at OFFSET --trim\n  durable-streams snapshot get orders"))]
+    Snapshot(snapshot::Snapshot),
     /// Close a stream, so that its readers know that nothing more will come
     #[command(after_help = examples("close build/42"))]
     Close(manage::One),
@@ -66,6 +74,8 @@ impl Command {
                 Self::Append(append) => append.run().await,
                 Self::Read(read) => read.run().await,
                 Self::Info(one) => one.describe().await,
+                Self::Set(set) => set.run().await,
+                Self::Snapshot(snapshot) => snapshot.run().await,
                 Self::Close(one) => one.close().await,
                 Self::Bench(bench) => bench.run().await,
                 Self::Rm(remove) => remove.run().await,

@@ -23,6 +23,21 @@ pub struct Read {
     /// Start at this offset, or at now
     #[arg(long, allow_negative_numbers = true)]
     offset: Option<String>,
+    /// Start at the first append from this time on, such as 2030-01-31T12:00:00Z
+    #[arg(long, value_name = "DATE", conflicts_with = "last")]
+    since: Option<String>,
+    /// End at this offset, or before the first append from this time on
+    #[arg(long, value_name = "DATE|OFFSET")]
+    until: Option<String>,
+    /// End after this many messages or records, or bytes if the stream is not JSON
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..))]
+    limit: Option<u64>,
+    /// Print each message or append with its offsets and its time
+    #[arg(long)]
+    records: bool,
+    /// Print every message that is kept, and not the stream's compacted form
+    #[arg(long)]
+    history: bool,
     #[command(flatten)]
     common: Common,
 }
@@ -38,6 +53,7 @@ impl Read {
     async fn print_pages(&self) -> Result<(), Failure> {
         let (client, base) = self.common.connect(&self.stream)?;
         let mut printer = Printer::new(BufWriter::new(io::stdout().lock()), self.common.json);
+        printer.max_messages = self.limit.unwrap_or(u64::MAX);
         let get = |query: &[(&str, String)]| {
             let mut url = base.clone();
             if !query.is_empty() {
@@ -59,7 +75,14 @@ impl Read {
             };
             query.push(("offset", start.ok_or(Failure::new(Cause::Other, "the server does not support --last"))?));
         }
+        let mut until = self.until.clone();
+        if until.as_deref() == Some("now") {
+            // Each page would otherwise have a later end.
+            let metadata = client.send(client.request(Method::HEAD, &base)).await?.ok()?;
+            until = metadata.header("stream-next-offset").map(String::from);
+        }
         loop {
+            query.extend(self.options(until.as_ref(), printer.count));
             let page = client
                 .receive(get(&query), &mut |page, before, piece| printer.print(page, before, piece))
                 .await?
@@ -70,7 +93,13 @@ impl Read {
                 return if self.follow { Err(failure()) } else { Ok(()) };
             };
             let is_at_tail = page.is_true("stream-up-to-date") || was_empty;
-            if page.is_true("stream-closed") || (is_at_tail && !self.follow) {
+            // The server ends text after a whole character, which may be up to three bytes short of the limit.
+            let slack = if page.holds_json() || is_at_tail { 0 } else { 3 };
+            let has_ended = page.is_true("stream-closed") || page.is_true("stream-until-reached");
+            if has_ended
+                || self.limit.is_some_and(|limit| printer.count + slack >= limit)
+                || (is_at_tail && !self.follow)
+            {
                 return Ok(());
             }
             query = vec![("offset", next.into())];
@@ -79,6 +108,21 @@ impl Read {
                 query.extend(page.header("stream-cursor").map(|cursor| ("cursor", cursor.into())));
             }
         }
+    }
+
+    /// The parameters that every page is asked for with, once `printed` messages or bytes have been.
+    fn options(&self, until: Option<&String>, printed: u64) -> impl Iterator<Item = (&'static str, String)> {
+        // The server's limit counts the bytes of a stream that is not JSON, even in records.
+        let left = self.limit.filter(|_| !self.records).map(|limit| limit.saturating_sub(printed));
+        let wants_history = self.history || self.last.is_some();
+        let all = [
+            ("since", self.since.clone()),
+            ("until", until.cloned()),
+            ("limit", left.map(|left| left.to_string())),
+            ("records", self.records.then(|| "true".into())),
+            ("compacted", wants_history.then(|| "false".into())),
+        ];
+        all.into_iter().filter_map(|(key, value)| Some((key, value?)))
     }
 }
 

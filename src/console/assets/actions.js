@@ -1,4 +1,4 @@
-// What a user can do: give a token, and create, append to, fork, close and delete streams.
+// What a user can do: give a token, and create, append to, change, fork, close and delete streams.
 
 import { call, encode, pathOf, setToken, urlOf } from "./api.js";
 import { ask, byId, describe, part } from "./dom.js";
@@ -62,6 +62,40 @@ export function fork() {
     confirm: "Fork",
     act: ([name, offset]) =>
       put(name.trim(), { "stream-forked-from": pathOf(source), ...(offset && { "stream-fork-offset": offset }) }),
+  });
+}
+
+const SETTINGS = {
+  "stream-ttl": "Delete after this many idle seconds",
+  "stream-expires-at": "Or delete at this time",
+  "stream-retention-seconds": "Drop appends after this many seconds",
+  "stream-retention-bytes": "Drop appends once this many bytes follow",
+  "stream-compact-by": "Compact by these JSON pointers",
+};
+
+/** Only what the user has edited is sent, since sending a TTL restarts it. */
+export async function changeSettings() {
+  if (!current) return;
+  const url = urlOf(current.name);
+  const { headers } = await call(url, { method: "HEAD" });
+  // A header's value is a string of bytes, and a JSON pointer may be any text.
+  const fields = Object.entries(SETTINGS).map(([header, label]) => {
+    const bytes = Uint8Array.from(headers.get(header) ?? "", (character) => character.charCodeAt(0));
+    return { header, label, value: new TextDecoder().decode(bytes), isOptional: true };
+  });
+  ask({
+    title: "Settings",
+    text: "An empty field means that the stream has no such setting.",
+    fields,
+    confirm: "Save",
+    act: async (values) => {
+      const edits = fields
+        .map(({ header, value }, at) => [header, value, values[at].trim()])
+        .filter(([, old, typed]) => typed !== old)
+        .map(([header, , typed]) => [header, String.fromCharCode(...new TextEncoder().encode(typed || "none"))]);
+      if (edits.length) await call(url, { method: "PATCH", headers: Object.fromEntries(edits) });
+      await refreshMetadata(true);
+    },
   });
 }
 

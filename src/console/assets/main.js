@@ -1,9 +1,10 @@
 // Wires the parts together. The stream on show is named in the URL's fragment.
 
-import { append, askForToken, create, end, fork } from "./actions.js";
+import { append, askForToken, changeSettings, create, end, fork } from "./actions.js";
 import { curl, events, urlOf } from "./api.js";
 import { refreshCharts, resetCharts } from "./charts.js";
-import { button, byId, dialog, part, sleep } from "./dom.js";
+import { button, byId, describe, dialog, part, sleep } from "./dom.js";
+import { lookUp, showSnapshot, storeSnapshot } from "./history.js";
 import { choose, listCommand, refreshList, startList } from "./list.js";
 import {
   followVisibility,
@@ -83,6 +84,12 @@ document.onkeydown = (event) => {
 };
 button("create").onclick = create;
 button("fork").onclick = fork;
+/** @param {unknown} error */
+const showProblem = (error) => (part("problem").textContent = describe(error));
+button("settings").onclick = () => changeSettings().catch(showProblem);
+button("look-up").onclick = lookUp;
+button("show-snapshot").onclick = () => showSnapshot().catch(showProblem);
+button("store-snapshot").onclick = storeSnapshot;
 button("close").onclick = () => end("Close");
 button("delete").onclick = () => end("Delete");
 button("set-token").onclick = askForToken;

@@ -7,11 +7,22 @@ import { Tail, position, report } from "./tail.js";
 
 export const viewChoice = byId("view", HTMLSelectElement);
 
-/** @type {{name: string, contentType: string, kind: string, createdAt?: string} | undefined} */
+/**
+ * @typedef {object} Opened
+ * @property {string} name
+ * @property {string} contentType
+ * @property {string} kind
+ * @property {string} [createdAt]
+ * @property {boolean} [isJson]
+ * @property {string} [nextOffset]
+ * @property {string | null} [snapshotOffset]
+ */
+
+/** @type {Opened | undefined} */
 export let current;
 /** @type {Tail | undefined} */
 let tail;
-let [isPaused, hasNews, opening] = [false, false, new AbortController()];
+let [isPaused, isShowingPast, hasNews, opening] = [false, false, false, new AbortController()];
 
 export function streamCommand() {
   if (!current || !tail) return "";
@@ -43,7 +54,8 @@ export async function openStream(name) {
         kind: listed?.kind ?? "stream",
         createdAt: listed?.created_at,
       };
-      viewChoice.options[0].disabled = !isJson(current);
+      current.isJson = isJson(current);
+      viewChoice.options[0].disabled = !current.isJson;
       viewChoice.value = isJson(current) ? "json" : /^text\/|json|xml/i.test(current.contentType) ? "text" : "hex";
       showMetadata(headers);
       return restartTail();
@@ -65,6 +77,7 @@ const isJson = ({ contentType, kind }) =>
 export function restartTail() {
   if (!current) return;
   tail?.stop();
+  isShowingPast = false;
   const view = /** @type {import("./tail.js").View} */ (viewChoice.value);
   const subject = { name: current.name, view, isJson: isJson(current), isDocument: current.kind === "document" };
   tail = new Tail(subject, () => (hasNews = true));
@@ -92,7 +105,20 @@ export async function reopenIfBack() {
   if (isBack && name === part("name").textContent) await openStream(name);
 }
 
-export const togglePause = () => setPaused(!isPaused);
+export const togglePause = () => (isShowingPast ? restartTail() : setPaused(!isPaused));
+
+/**
+ * Shows something else in place of the tail, until the user resumes that.
+ * @param {string} status
+ * @param {HTMLElement[]} pieces
+ */
+export function showInstead(status, pieces) {
+  setPaused(true);
+  [isShowingPast, button("pause").hidden] = [true, false];
+  part("tail").replaceChildren(...pieces);
+  part("tail").scrollTop = 0;
+  report("waiting", status);
+}
 
 /** @param {boolean} paused */
 function setPaused(paused) {
@@ -115,6 +141,7 @@ export async function refreshMetadata(isForced = false) {
 function showMetadata(headers) {
   if (!current) return;
   const [earliest, next] = [headers.get("stream-earliest-offset") ?? "", headers.get("stream-next-offset") ?? ""];
+  [current.nextOffset, current.snapshotOffset] = [next, headers.get("stream-snapshot-offset")];
   /** @param {string | null | undefined} time */
   const local = (time) => time && new Date(time).toLocaleString();
   /** @param {string} name @param {string} unit */
@@ -126,6 +153,11 @@ function showMetadata(headers) {
     Created: local(current.createdAt),
     "Next offset": next,
     "Earliest offset": position(earliest) > 0 && earliest,
+    Snapshot: current.snapshotOffset,
+    "Compacted by": headers.get("stream-compact-by"),
+    "Compacted to": headers.get("stream-compacted-to"),
+    "Forked from": decodeURIComponent(headers.get("stream-forked-from") ?? ""),
+    "Fork offset": headers.get("stream-fork-offset"),
     Version: headers.get("version"),
     "Merge type": headers.get("merge-type"),
     TTL: measured("stream-ttl", "s"),
@@ -151,5 +183,8 @@ function showMetadata(headers) {
 function offer(actions) {
   part("append").hidden = button("close").disabled = !actions.append;
   [button("fork").disabled, button("delete").disabled] = [!actions.fork, !actions.delete];
+  button("settings").disabled = !actions.delete;
+  button("look-up").hidden = button("store-snapshot").hidden = !actions.fork;
+  button("show-snapshot").hidden = !actions.fork || !current?.snapshotOffset;
   button("pause").hidden = !actions.pause && !isPaused;
 }

@@ -78,7 +78,7 @@ export class Tail {
    */
   async #read(mayWait, signal) {
     const [last, live] = this.offset ? ["", mayWait ? "long-poll" : ""] : [String(this.last), ""];
-    const page = await call(urlOf(this.subject.name, { offset: this.offset, last, live }), { signal });
+    const page = await call(urlOf(this.subject.name, { offset: this.offset, last, live, compacted: "false" }), { signal });
     const start = this.offset || (page.headers.get("stream-start-offset") ?? "");
     const bytes = await readAtMost(page, this.subject.isJson && this.subject.view !== "hex" ? MAX_PAGE_BYTES : 1 << 17);
     signal.throwIfAborted();
@@ -151,7 +151,7 @@ export const position = (offset) => Number(offset.split("_")[1]);
  * @param {Response} response
  * @param {number} limit
  */
-async function readAtMost(response, limit) {
+export async function readAtMost(response, limit) {
   const [reader, pieces] = [response.body?.getReader(), /** @type {BlobPart[]} */ ([])];
   for (let length = 0, piece; (piece = (await reader?.read())?.value);) {
     length += piece.length;

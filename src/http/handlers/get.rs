@@ -1,22 +1,20 @@
 //! GET reads a stream: at once, after waiting for new data (a long-poll), or as server-sent events.
 
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 
+use super::read::{Extent, Read};
 use crate::http::app::App;
 use crate::http::direct::Direct;
 use crate::http::headers;
 use crate::http::live::sse::{self, Session};
-use crate::http::live::{DirectEvents, long_poll};
+use crate::http::live::{DirectEvents, SelectedSession, long_poll};
 use crate::http::request::parse;
 use crate::http::request::query::{self, Live, ReadQuery};
-use crate::http::response::{
-    Audience, Coding, Compression, Extension, Page, Problem, SANDBOX, SMALL_BYTES, caching, respond,
-    respond_without_body,
-};
-use crate::protocol::{Name, Start};
-use crate::store::Reader;
+use crate::http::response::{Audience, Extension, Problem, respond, respond_without_body};
+use crate::protocol::{Name, Position, Start, View};
+use crate::store::Selector;
 
 pub async fn read(
     app: &App,
@@ -28,9 +26,11 @@ pub async fn read(
     let query = ReadQuery::parse(request.uri.query().unwrap_or_default())?;
     let start = start_of(&query, &request.headers)?;
     let mut reader = app.store.open(name).await?;
-    let mut view = reader.view_as_stream()?;
+    let view = reader.view_as_stream()?;
+    let has_form = reader.has_compacted_form();
     let position = match query.last.filter(|_| start == Start::Now) {
         Some(count) => Box::pin(reader.start_of_last(count, view)).await?,
+        None if has_form && let Some(position) = Selector::start_in_form(&reader, start, &query.selection) => position,
         None if matches!(start, Start::At(_)) && is_yjs_stream(app, name) => {
             Box::pin(reader.locate_forgiving_one_more(start, view)).await?
         }
@@ -41,128 +41,82 @@ pub async fn read(
     // hyper keeps this map, and an idle SSE reader is little more than its connection.
     let mut headers = HeaderMap::with_capacity(if query.live == Some(Live::Sse) { 12 } else { 16 });
     if start == Start::Earliest {
-        headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(position)));
+        headers.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(view.earliest)));
     }
     if query.last.is_some() {
         headers.insert(headers::START_OFFSET, headers::offset_value(reader.config().offset(position)));
     }
-    match query.live {
-        Some(Live::Sse) => {
-            let lifetime = audience.within(app.settings.sse_lifetime, app.store.now());
-            sse::describe(extension, &reader, position, &mut headers);
-            let session = Session::new(&app.live, lifetime, extension, reader, position, query.cursor);
-            return Box::pin(send_events(session, Direct::is_possible(request), headers)).await;
-        }
-        Some(Live::LongPoll) => {
-            let timeout = audience.within(app.settings.long_poll_timeout, app.store.now());
-            view = long_poll::wait(&app.live, timeout, &mut reader, position, view).await.live()?;
-        }
-        None => {}
+    let is_plain = !has_form && !query.has_options();
+    let read = Read { app, audience, extension, request, query, start, reader, headers };
+    match read.query.live {
+        Some(Live::Sse) if is_plain => Box::pin(send_events(read, position)).await,
+        Some(Live::Sse) => Box::pin(send_selected_events(read, position)).await,
+        _ if is_plain => send_plain_page(read, position, view).await,
+        _ => Box::pin(super::selected::send_page(read, position)).await,
     }
-    reader.config().check_kept(position, view)?;
-    let end = reader.page_end(position..view.tail, app.settings.max_read).await?;
-    let may_compress = app.settings.compresses && query.live.is_none();
-    let is_large = end - position > SMALL_BYTES;
-    let coding = Coding::negotiate(&request.headers, &reader.config().content_type).filter(|_| may_compress);
-    let is_direct = is_large && coding.is_none() && Direct::is_possible(request);
-    if is_direct {
-        reader.leave_bytes_in_files();
-    }
-    let (end, pinned) = reader.pin_against_retention(position..end, SMALL_BYTES).await?;
-    let range = position..end;
-
-    let (next, at_tail) = (reader.config().offset(range.end), range.end == view.tail);
-    headers::set_next(&mut headers, next, at_tail && view.closed);
-    extension.add_headers(&reader, at_tail && view.closed, &mut headers);
-    if at_tail {
-        headers.insert(headers::UP_TO_DATE, headers::TRUE);
-    }
-    if query.live.is_some() && !(at_tail && view.closed) {
-        headers.insert(headers::CURSOR, reader.advance_cursor(query.cursor, range.end).into());
-    }
-    if start == Start::Now || range.is_empty() {
-        headers.insert(header::CACHE_CONTROL, caching::NO_STORE);
-    } else {
-        allow_caching(app, audience, &reader, &mut headers);
-    }
-    if query.live.is_some() && range.is_empty() {
-        return Ok(respond_without_body(StatusCode::NO_CONTENT, headers));
-    }
-
-    let (id, page) = (reader.config().id, Page::new(reader, range.clone()).with_pinned(pinned));
-    let compression = coding.and_then(|coding| app.encoders.start(coding, page.len()));
-    if may_compress {
-        headers::add_to_list(&mut headers, header::VARY, const { HeaderValue::from_static("accept-encoding") });
-    }
-    if start != Start::Now {
-        let etag = caching::etag(id, &range, view, compression.as_ref().map(Compression::name));
-        headers.insert(header::ETAG, headers::value(&etag));
-        if caching::is_known(&request.headers, &etag) {
-            return Ok(respond_without_body(StatusCode::NOT_MODIFIED, headers));
-        }
-    }
-    if is_direct {
-        return Box::pin(send_page_directly(app, page, headers)).await;
-    }
-    send_page(app, page, compression, headers).await
 }
 
-async fn send_events(mut session: Session, is_direct: bool, headers: HeaderMap) -> Result<Response, Problem> {
+async fn send_plain_page(mut read: Read<'_>, position: Position, mut view: View) -> Result<Response, Problem> {
+    let app = read.app;
+    if read.query.live.is_some() {
+        let timeout = read.audience.within(app.settings.long_poll_timeout, app.store.now());
+        view = long_poll::wait(&app.live, timeout, &mut read.reader, position, view).await.live()?;
+    }
+    read.reader.config().check_kept(position, view)?;
+    let range = position..read.reader.page_end(position..view.tail, app.settings.max_read).await?;
+    read.answer_with(Extent { view, range, assembled: None, until: None, may_be_cached: true, variant: String::new() })
+        .await
+}
+
+async fn send_events(read: Read<'_>, position: Position) -> Result<Response, Problem> {
+    let Read { app, audience, extension, request, query, reader, mut headers, .. } = read;
+    let lifetime = audience.within(app.settings.sse_lifetime, app.store.now());
+    sse::describe(extension, &reader, position, &mut headers);
+    let mut session = Session::new(&app.live, lifetime, extension, reader, position, query.cursor);
     // This is made before the headers leave, so that a failure still has a status.
     let first = session.next().await?;
-    Ok(match is_direct {
+    Ok(match Direct::is_possible(request) {
         true => Direct::Events(Box::new(DirectEvents::new(first, session))).into_response(headers),
         false => respond(StatusCode::OK, headers, session.into_body(first)),
     })
+}
+
+async fn send_selected_events(mut read: Read<'_>, position: Position) -> Result<Response, Problem> {
+    let mut selector = Selector::new(&mut read.reader, read.start, position, &read.query.selection).await?;
+    // The session selects again, and deals with a form that is replaced just now.
+    let selected = match selector.select(&mut read.reader).await {
+        Err(error) if error.may_be_from_a_new_form() => None,
+        selected => Some(selected?),
+    };
+    if read.query.selection.since.is_some() {
+        read.headers
+            .insert(headers::START_OFFSET, headers::offset_value(read.reader.config().offset(selector.position())));
+    }
+    if !read.query.wants_records && selected.as_ref().is_some_and(|selected| selector.is_plain(selected)) {
+        return send_events(read, selector.position()).await;
+    }
+    let Read { app, audience, extension, request, query, reader, mut headers, .. } = read;
+    // A browser reconnects whenever a response ends, and only this status stops it.
+    let is_finished = selected.is_some_and(|selected| selected.range.is_empty() && selected.reaches_until());
+    if is_finished && request.headers.contains_key(headers::LAST_EVENT_ID) {
+        headers::set_live(&mut headers);
+        headers.insert(headers::UNTIL_REACHED, headers::TRUE);
+        return Ok(respond_without_body(StatusCode::NO_CONTENT, headers));
+    }
+    sse::describe(extension, &reader, selector.position(), &mut headers);
+    if query.wants_records {
+        headers.remove(headers::SSE_ENCODING);
+    }
+    let lifetime = audience.within(app.settings.sse_lifetime, app.store.now());
+    let session =
+        SelectedSession::new(&app.live, lifetime, extension, (reader, selector), query.wants_records, query.cursor);
+    Ok(respond(StatusCode::OK, headers, session.into_body().await?))
 }
 
 /// The Yjs server of the protocol's authors resumes after a snapshot by adding 1 to an offset, as if offsets counted
 /// appends. Taken at its word, it would lose the first byte of the next update, and corrupt the document.
 fn is_yjs_stream(app: &App, name: &Name) -> bool {
     app.settings.yjs_streams.iter().any(|glob| glob.matches(name))
-}
-
-fn allow_caching(app: &App, audience: Audience, reader: &Reader, headers: &mut HeaderMap) {
-    let end = reader.deadline().into_iter().chain(audience.until).min();
-    let seconds_left = end.map(|end| app.store.now().millis_until(end) / 1000);
-    headers.insert(header::CACHE_CONTROL, caching::lifetime(audience.is_public, seconds_left));
-    if !audience.is_public {
-        // A browser's own cache outlives its user's sign-out.
-        headers::add_to_list(headers, header::VARY, HeaderValue::from_static("authorization"));
-    }
-}
-
-/// Answers with a page, after `headers`.
-pub async fn send_page(
-    app: &App,
-    page: Page,
-    compression: Option<Compression>,
-    mut headers: HeaderMap,
-) -> Result<Response, Problem> {
-    describe_content(&page, &mut headers);
-    let body = match compression {
-        Some(compression) => {
-            headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static(compression.name()));
-            let permit = app.large_reads.acquire().await?;
-            compression.apply(app.store.clone(), Box::pin(page.into_pieces(permit)).await?)
-        }
-        None => {
-            headers.insert(header::CONTENT_LENGTH, page.len().into());
-            page.into_body(&app.large_reads).await?
-        }
-    };
-    Ok(respond(StatusCode::OK, headers, body))
-}
-
-async fn send_page_directly(app: &App, page: Page, mut headers: HeaderMap) -> Result<Response, Problem> {
-    describe_content(&page, &mut headers);
-    headers.insert(header::CONTENT_LENGTH, page.len().into());
-    Ok(Direct::Page(Box::new(page.open(app.large_reads.acquire().await?).await?)).into_response(headers))
-}
-
-fn describe_content(page: &Page, headers: &mut HeaderMap) {
-    headers.insert(header::CONTENT_TYPE, headers::value(page.content_type().as_str()));
-    headers.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
 }
 
 /// A browser that reconnects repeats its first URL, and says in a header how far it got.
@@ -176,6 +130,7 @@ fn start_of(query: &ReadQuery, request: &HeaderMap) -> Result<Start, Problem> {
         // Like `now`, it is relative to the tail, and so is never cached.
         (None, None, _) if query.last.is_some() => Ok(Start::Now),
         (None, None, None) => Ok(Start::Earliest),
+        (None, None, _) if query.selection.since.is_some() => Ok(Start::Earliest),
         (None, None, Some(_)) => {
             Err(query::invalid("a live read needs an offset; offset=-1 is the start, and offset=now the tail"))
         }

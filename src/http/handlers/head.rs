@@ -4,13 +4,26 @@ use axum::http::StatusCode;
 use axum::response::Response;
 
 use crate::http::app::App;
+use crate::http::headers;
+use crate::http::request::target;
 use crate::http::response::{Extension, Problem, describe, respond_without_body};
 use crate::protocol::Name;
 
-pub async fn head(app: &App, extension: &dyn Extension, name: &Name) -> Result<Response, Problem> {
+/// A fork names its source only to a caller who `may_read` that.
+pub async fn head(
+    app: &App,
+    extension: &dyn Extension,
+    name: &Name,
+    may_read: impl Fn(&Name) -> bool,
+) -> Result<Response, Problem> {
     let reader = app.store.open(name).await?;
     let view = reader.view_as_stream()?;
     let mut headers = describe(&reader, view, app.store.now());
     extension.add_headers(&reader, view.closed, &mut headers);
+    let config = reader.config();
+    if let Some(source) = config.source_name().filter(|source| may_read(source)) {
+        headers.insert(headers::FORKED_FROM, headers::value(target::path_of(&app.settings.root, source)));
+        headers.insert(headers::FORK_OFFSET, headers::offset_value(config.offset(config.own_start())));
+    }
     Ok(respond_without_body(StatusCode::OK, headers))
 }

@@ -4,6 +4,9 @@
 //! decide who answers. An [`Overlay`] may handle a request by its headers, or take over one that the base protocol has
 //! refused. Otherwise `dispatch` checks the permission that the method needs, and calls its handler.
 //!
+//! A GET is a `read`, which is `selected` if it has options, and ends in `send`. Requests for a `snapshot` have a file of
+//! their own, whatever their method.
+//!
 //! Handlers hold no rules of the protocol. Each parses its request, calls the store, and builds the response.
 
 mod delete;
@@ -14,6 +17,10 @@ mod overlay;
 mod patch;
 pub mod post;
 mod put;
+mod read;
+mod selected;
+mod send;
+mod snapshot;
 
 use std::sync::Arc;
 
@@ -24,6 +31,7 @@ use axum::http::{HeaderValue, Method, header};
 use axum::response::Response;
 
 pub use self::overlay::{Exchange, Overlay};
+pub use self::send::send_page;
 use super::app::App;
 use super::headers::{self, METHODS};
 use super::request::{Caller, RequestBody, query, refuse_conditions, target};
@@ -80,10 +88,16 @@ async fn answer(
         app.drain.admit()?;
     }
     let exchange = Exchange { app, caller, name, request };
+    if let Some(query) = query::snapshot(request.uri.query())? {
+        return Box::pin(snapshot::answer(exchange, query, body)).await;
+    }
     let overlay = match overlays.iter().find(|overlay| overlay.handles(request)) {
         Some(overlay) => overlay,
         None => match dispatch(exchange, body).await {
             Ok(response) => return Ok(response),
+            Err(refusal) if refusal.met_a_trim() && request.method == Method::GET => {
+                return Err(Box::pin(snapshot::name_newest(app, name, refusal)).await);
+            }
             Err(refusal) => overlays.iter().find(|overlay| overlay.takes_over(request, &refusal)).ok_or(refusal)?,
         },
     };
@@ -110,11 +124,11 @@ async fn dispatch(
         }
         Method::HEAD => {
             caller.may_read(name)?;
-            Box::pin(head::head(app, &(), name)).await
+            Box::pin(head::head(app, &(), name, |source| caller.may_read(source).is_ok())).await
         }
         Method::PATCH => {
             caller.may(Permission::Admin, name)?;
-            Box::pin(patch::trim(app, name, request, body)).await
+            Box::pin(patch::patch(app, name, request, body)).await
         }
         Method::DELETE => {
             caller.may(Permission::Admin, name)?;

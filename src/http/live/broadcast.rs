@@ -155,6 +155,7 @@ impl Broadcast {
             next: reader.config().offset(position),
             cursor: Some(cursor),
             up_to_date: scanned >= view.tail,
+            reaches_until: false,
             field: None,
         };
         // An event that reaches beyond the view may be a large one, or the last.

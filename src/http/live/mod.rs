@@ -1,7 +1,7 @@
 //! Live reads, which are the responses that wait for new data.
 //!
 //! There are three kinds. A `long_poll` waits once, and is then answered like any other read. An `sse` response stays
-//! open and sends server-sent events. A [`Follower`] also stays open, and lets another protocol choose the format of
+//! open and sends server-sent events, with `selected_sse` for the reads that have options. A [`Follower`] also stays open, and lets another protocol choose the format of
 //! each append. All three wait on the store's `Reader`, so they only ever see committed data.
 //!
 //! These invariants keep many readers cheap:
@@ -24,6 +24,7 @@ mod group;
 pub mod long_poll;
 mod outbox;
 mod pending_responses;
+mod selected_sse;
 mod shared;
 pub mod sse;
 mod sse_event;
@@ -34,4 +35,5 @@ pub use self::broadcast::{DirectEvents, Output};
 pub use self::follower::{Flow, FollowOptions, Follower, Formatter, StreamEvent};
 pub use self::outbox::{Content, Outbox};
 pub use self::pending_responses::{PendingResponse, PendingResponses, ResponseWatch};
+pub use self::selected_sse::SelectedSession;
 pub use self::shared::{KEEP_ALIVE, LiveReads};

@@ -13,7 +13,7 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::http::{HeaderMap, HeaderValue, header};
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use tokio::time::Instant;
 
 use super::fan_out::FanOutHandle;
@@ -29,7 +29,7 @@ use crate::protocol::{Position, View, cursor, json};
 use crate::store::{Error, Reader};
 
 /// The most stream data in one write.
-const EVENT_BYTES: u64 = 512 << 10;
+pub(super) const EVENT_BYTES: u64 = 512 << 10;
 pub(super) const COMMENT: &[u8] = b":\n\n";
 
 /// Adds the headers of a response that sends the stream from `position` on.
@@ -104,10 +104,7 @@ impl Session {
 
     /// The body for hyper, given the `first` write.
     pub fn into_body(self, first: Option<Bytes>) -> Body {
-        let rest = stream::unfold(self, async |mut session| {
-            Some((session.next().await.inspect_err(response::log_read_failure).ok()??, session))
-        });
-        Body::from_stream(stream::iter(first).chain(rest).map(Ok::<_, Infallible>))
+        body_of(first, self, |mut session| async move { (session.next().await, session) })
     }
 
     /// The next write, or none at the end of the response.
@@ -170,16 +167,7 @@ impl Session {
     }
 
     fn control(&self, view: View) -> impl FnOnce(&Reader, Progress) -> Control + use<> {
-        let (extension, cursor) = (self.extension, cursor::current(self.live.store.now()).max(self.least_cursor));
-        move |reader, Progress { position, scanned }| {
-            let is_last = view.closed && position >= view.tail;
-            Control {
-                next: reader.config().offset(position),
-                cursor: (!is_last).then_some(cursor),
-                field: is_last.then(|| extension.last_control_field(reader)).flatten(),
-                up_to_date: is_last || (scanned >= view.tail && !view.closed),
-            }
-        }
+        control(self.extension, cursor::current(self.live.store.now()).max(self.least_cursor), view)
     }
 
     /// How much of `pending` bytes the next write may hold. Without a permit, a reader goes on in small ones.
@@ -245,6 +233,37 @@ impl Session {
     pub(super) fn resume(&mut self, progress: Progress, last_write: Write) {
         (self.progress, self.last_write) = (progress, last_write);
     }
+}
+
+/// Makes the control event for a reader's progress.
+pub(super) fn control(
+    extension: &'static dyn Extension,
+    cursor: u64,
+    view: View,
+) -> impl FnOnce(&Reader, Progress) -> Control {
+    move |reader, Progress { position, scanned }| {
+        let is_last = view.closed && position >= view.tail;
+        Control {
+            next: reader.config().offset(position),
+            cursor: (!is_last).then_some(cursor),
+            field: is_last.then(|| extension.last_control_field(reader)).flatten(),
+            up_to_date: is_last || (scanned >= view.tail && !view.closed),
+            reaches_until: false,
+        }
+    }
+}
+
+/// A body of the `first` write, and of those that `next` gets from a session. An error ends it, and the reader learns
+/// the cause when it reconnects.
+pub(super) fn body_of<S, F>(first: Option<Bytes>, session: S, next: fn(S) -> F) -> Body
+where
+    S: Send + 'static,
+    F: Future<Output = (Result<Option<Bytes>, Error>, S)> + Send + 'static,
+{
+    let rest = stream::unfold(session, move |session| {
+        next(session).map(|(write, session)| Some((write.inspect_err(response::log_read_failure).ok()??, session)))
+    });
+    Body::from_stream(stream::iter(first).chain(rest).map(Ok::<_, Infallible>))
 }
 
 /// Whether a response at `progress` goes on as usual, with no end in sight.

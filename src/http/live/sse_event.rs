@@ -95,6 +95,7 @@ pub struct Control {
     /// None once a closed stream has been sent to its end.
     pub cursor: Option<u64>,
     pub up_to_date: bool,
+    pub reaches_until: bool,
     pub field: Option<(&'static str, Box<str>)>,
 }
 
@@ -121,6 +122,9 @@ impl Control {
         }
         if let Some((key, text)) = &self.field {
             push(&[format!(",\"{key}\":{}", serde_json::Value::from(&**text)).as_bytes()]);
+        }
+        if self.reaches_until {
+            push(&[b",\"untilReached\":true"]);
         }
         if self.up_to_date {
             push(&[b",\"upToDate\":true"]);

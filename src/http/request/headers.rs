@@ -3,13 +3,13 @@
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, Method, header};
 
-use super::{parse, target};
+use super::{parse, target, time};
 use crate::http::app::{App, Settings};
 use crate::http::headers;
 use crate::http::response::Problem;
 use crate::protocol::{
-    AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, Offset, Producer, Refusal, Retention, Start,
-    Timestamp, TtlMode,
+    self, AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, KeyPointers, Offset, Producer, Refusal,
+    Retention, Start, TtlMode,
 };
 
 /// What a request's headers ask of a new stream.
@@ -24,8 +24,35 @@ pub fn creation(app: &App, request: &Parts) -> Result<CreateRequest, Problem> {
             seconds: retention_limit(sent, &headers::RETENTION_SECONDS)?,
             bytes: retention_limit(sent, &headers::RETENTION_BYTES)?,
         },
+        compact_by: key_pointers(sent)?,
         ..CreateRequest::default()
     })
+}
+
+/// The settings that a request's headers change. The value `none` removes one.
+pub fn settings(app: &App, request: &Parts) -> Result<protocol::Settings, Problem> {
+    use headers::{COMPACT_BY, EXPIRES_AT, RETENTION_BYTES, RETENTION_SECONDS, TTL};
+    let (sent, mut values) = (&request.headers, request.headers.clone());
+    for name in [TTL, EXPIRES_AT, RETENTION_SECONDS, RETENTION_BYTES, COMPACT_BY] {
+        if headers::members(sent, &name).all(|value| value.eq_ignore_ascii_case(b"none")) {
+            values.remove(name);
+        }
+    }
+    let has = |name: HeaderName| sent.contains_key(name);
+    Ok(protocol::Settings {
+        expiry: (has(TTL) || has(EXPIRES_AT)).then_some(expiry(&values, app.settings.ttl_mode)?),
+        retention_seconds: has(RETENTION_SECONDS).then_some(retention_limit(&values, &RETENTION_SECONDS)?),
+        retention_bytes: has(RETENTION_BYTES).then_some(retention_limit(&values, &RETENTION_BYTES)?),
+        compact_by: has(COMPACT_BY).then_some(key_pointers(&values)?),
+    })
+}
+
+fn key_pointers(sent: &HeaderMap) -> Result<Option<KeyPointers>, Problem> {
+    let name = &headers::COMPACT_BY;
+    let text = |member| str::from_utf8(member).map_err(|_| Problem::header(name, "is not UTF-8"));
+    let pointers = headers::members(sent, name).map(text).collect::<Result<Vec<_>, _>>()?;
+    let parse = || KeyPointers::new(pointers.iter().copied()).map_err(|complaint| Problem::header(name, complaint));
+    (!pointers.is_empty()).then(parse).transpose()
 }
 
 /// What a request's headers ask of an append, beside its data.
@@ -62,19 +89,11 @@ fn expiry(sent: &HeaderMap, mode: TtlMode) -> Result<Option<Expiry>, Problem> {
             Err(Problem::header(&headers::TTL, "cannot be combined with stream-expires-at; send one of them"))
         }
         (None, text) => {
-            let time = text.ok().flatten().and_then(time);
+            let time = text.ok().flatten().and_then(time::lenient);
             let complaint = "must be one RFC 3339 time with its zone, such as 2030-01-31T12:00:00Z";
-            let time = time.ok_or_else(|| Problem::header(&headers::EXPIRES_AT, complaint))?;
-            Ok(Some(Expiry::At(Timestamp(time.as_millisecond().try_into().unwrap_or(0)))))
+            Ok(Some(Expiry::At(time.ok_or_else(|| Problem::header(&headers::EXPIRES_AT, complaint))?)))
         }
     }
-}
-
-/// jiff's range ends a day before the time that many use for "never".
-fn time(text: &str) -> Option<jiff::Timestamp> {
-    let is_at_the_end =
-        || text.strip_prefix("9999").is_some_and(|rest| format!("9998{rest}").parse::<jiff::Timestamp>().is_ok());
-    text.parse().ok().or_else(|| is_at_the_end().then(|| jiff::Timestamp::MAX - jiff::SignedDuration::from_secs(1)))
 }
 
 /// A write that ignored its condition would do what its sender meant to rule out.
@@ -106,7 +125,9 @@ fn expected_tail(sent: &HeaderMap) -> Result<Option<Offset>, Problem> {
 /// Elsewhere zero often means no limit, and here it would drop everything.
 fn retention_limit(sent: &HeaderMap, name: &HeaderName) -> Result<Option<u64>, Problem> {
     match parse::number(sent, name)? {
-        Some(0) => Err(Problem::header(name, "must be at least 1; leave it out to keep everything")),
+        Some(0) => {
+            Err(Problem::header(name, "must be at least 1; to keep everything, leave it out, or on PATCH send none"))
+        }
         limit => Ok(limit),
     }
 }

@@ -13,7 +13,8 @@ mod headers;
 pub mod parse;
 pub mod query;
 pub mod target;
+mod time;
 
 pub use self::body::RequestBody;
 pub use self::caller::Caller;
-pub use self::headers::{content_type, creation, effects, offset, refuse_conditions};
+pub use self::headers::{content_type, creation, effects, offset, refuse_conditions, settings};

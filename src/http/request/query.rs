@@ -1,9 +1,12 @@
-//! The query of a read: where it starts, and whether it waits for new data.
+//! The query of a read: where it starts and ends, its format, and whether it waits for new data.
 
 use std::borrow::Cow;
 
+use super::time;
 use crate::http::response::Problem;
-use crate::protocol::{Start, cursor};
+use crate::protocol::{Offset, Selection, Start, Until, cursor};
+
+const TIME_EXAMPLE: &str = "an RFC 3339 time with its zone, such as 2030-01-31T12:00:00Z";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Live {
@@ -16,11 +19,21 @@ pub struct ReadQuery {
     pub last: Option<u64>,
     pub live: Option<Live>,
     pub cursor: Option<u64>,
+    pub selection: Selection,
+    pub wants_records: bool,
+}
+
+/// A snapshot, as `offset` names it.
+#[derive(Clone, Copy)]
+pub enum SnapshotQuery {
+    Newest,
+    At(Offset),
 }
 
 impl ReadQuery {
     pub fn parse(query: &str) -> Result<Self, Problem> {
-        let [live, offset, last, cursor] = parameters(query, ["live", "offset", "last", "cursor"])?;
+        let [live, offset, last, cursor, since, until, limit, records, compacted] =
+            parameters(query, ["live", "offset", "last", "cursor", "since", "until", "limit", "records", "compacted"])?;
         let live = match live.as_deref() {
             None => None,
             Some("long-poll") => Some(Live::LongPoll),
@@ -32,9 +45,62 @@ impl ReadQuery {
         if offset.is_some() && last.is_some() {
             return Err(invalid("last stands in place of offset; leave it out when going on from Stream-Next-Offset"));
         }
+        if since.is_some() && last.is_some() {
+            return Err(invalid("since and last both say where to start; give one of them"));
+        }
+        let since_problem = || invalid(&format!("since must be {TIME_EXAMPLE}"));
+        let selection = Selection {
+            since: since.map(|text| time::in_query(&text).ok_or_else(since_problem)).transpose()?,
+            until: until.map(|text| parse_until(&text)).transpose()?,
+            limit: limit.map(|digits| count("limit", &digits)).transpose()?,
+            wants_history: boolean("compacted", compacted)? == Some(false),
+        };
+        if selection.limit == Some(0) {
+            return Err(invalid("limit must be at least 1; HEAD describes a stream without reading it"));
+        }
+        let wants_records = boolean("records", records)? == Some(true);
         // A cursor only varies the URL, so one from another server does no harm.
         let cursor = cursor.and_then(|cursor| cursor.parse().ok());
-        Ok(Self { offset, last, live, cursor: cursor.filter(|&cursor| cursor <= cursor::MAX) })
+        Ok(Self {
+            offset,
+            last,
+            live,
+            cursor: cursor.filter(|&cursor| cursor <= cursor::MAX),
+            selection,
+            wants_records,
+        })
+    }
+
+    /// Whether the read has bounds, or a format, beyond those of the base protocol.
+    pub fn has_options(&self) -> bool {
+        self.wants_records || Selection { wants_history: false, ..self.selection } != Selection::default()
+    }
+}
+
+fn parse_until(text: &str) -> Result<Until, Problem> {
+    let until = text.parse().ok().map(Until::Offset).or_else(|| time::in_query(text).map(Until::Time));
+    until.ok_or_else(|| invalid(&format!("until must be an offset, or {TIME_EXAMPLE}")))
+}
+
+fn boolean(key: &str, text: Option<Cow<'_, str>>) -> Result<Option<bool>, Problem> {
+    // Python's clients send `True`.
+    let parse = |text: Cow<'_, str>| text.to_ascii_lowercase().parse();
+    text.map(parse).transpose().map_err(|_| invalid(&format!("{key} must be true or false")))
+}
+
+/// The snapshot that a query names, if it names one.
+pub fn snapshot(query: Option<&str>) -> Result<Option<SnapshotQuery>, Problem> {
+    let Some(query) = query.filter(|query| query.contains("snapshot")) else { return Ok(None) };
+    match parameter(query, "offset")?.as_deref().and_then(|offset| offset.strip_suffix("snapshot")) {
+        None => Ok(None),
+        Some("") => Ok(Some(SnapshotQuery::Newest)),
+        Some(offset) => match offset.strip_suffix('_').map(str::parse) {
+            Some(Ok(Start::At(offset))) => Ok(Some(SnapshotQuery::At(offset))),
+            _ => Err(Problem::bad_request(
+                "INVALID_OFFSET",
+                "a snapshot is named by a Stream-Next-Offset value with _snapshot after it",
+            )),
+        },
     }
 }
 

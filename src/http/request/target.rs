@@ -1,9 +1,16 @@
 //! The name of the stream that a request's path addresses.
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 pub use crate::http::paths::below;
 use crate::protocol::{Name, Refusal};
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// The path of a stream under `root`.
+pub fn path_of(root: &str, name: &Name) -> String {
+    format!("{root}/{}", utf8_percent_encode(name.as_str(), ESCAPED))
+}
 
 /// The name that a path under `root` spells.
 pub fn stream_name(root: &str, path: &str) -> Result<Name, Refusal> {

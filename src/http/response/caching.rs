@@ -8,11 +8,14 @@ use axum::response::Response;
 
 use crate::http::headers;
 use crate::protocol::{Position, StreamId, Timestamp, View};
+use crate::store::Reader;
 
 pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
 const FRESH_SECONDS: u64 = 60;
 const STALE_SECONDS: u64 = 300;
+/// A snapshot never changes, but copies of it should not outlive its deletion for long.
+const IMMUTABLE_SECONDS: u64 = 24 * 3600;
 
 /// Who may see a response, and for how long. It limits both cached copies and live reads.
 #[derive(Clone, Copy)]
@@ -30,8 +33,8 @@ impl Audience {
 }
 
 /// The same range gets another tag once more data follows it or the stream closes, since the headers that
-/// say so would not reach a client through a 304.
-pub fn etag(id: StreamId, range: &Range<Position>, view: View, coding: Option<&str>) -> String {
+/// say so would not reach a client through a 304. `variant` tells apart the reads with options.
+pub fn etag(id: StreamId, range: &Range<Position>, view: View, variant: &str, coding: Option<&str>) -> String {
     let mut number = itoa::Buffer::new();
     let mut tag = String::with_capacity(64);
     for (separator, part) in [('"', id.0), (':', range.start), (':', range.end)] {
@@ -43,6 +46,7 @@ pub fn etag(id: StreamId, range: &Range<Position>, view: View, coding: Option<&s
         (false, true) => ":c",
         (false, false) => "",
     });
+    tag.push_str(variant);
     tag.extend(coding.into_iter().flat_map(|coding| [":", coding]).chain(["\""]));
     tag
 }
@@ -77,6 +81,29 @@ pub fn is_known(request: &HeaderMap, etag: &str) -> bool {
     let matches =
         |known: &str| known == "*" || known.trim_start_matches("W/").trim_matches('"') == etag.trim_matches('"');
     headers::list(request, &header::IF_NONE_MATCH).any(matches)
+}
+
+/// Lets caches keep a response to a read of a stream, for as long as the function `lifetime` says.
+pub fn allow(
+    lifetime: fn(bool, Option<u64>) -> HeaderValue,
+    (audience, reader): (Audience, &Reader),
+    now: Timestamp,
+    headers: &mut HeaderMap,
+) {
+    let end = reader.deadline().into_iter().chain(audience.until).min();
+    headers.insert(header::CACHE_CONTROL, lifetime(audience.is_public, end.map(|end| now.millis_until(end) / 1000)));
+    if !audience.is_public {
+        // A browser's own cache outlives its user's sign-out.
+        headers::add_to_list(headers, header::VARY, HeaderValue::from_static("authorization"));
+    }
+}
+
+/// Like [`lifetime`], for what never changes.
+pub fn immutable(is_public: bool, seconds_left: Option<u64>) -> HeaderValue {
+    match seconds_left.map_or(IMMUTABLE_SECONDS, |left| left.min(IMMUTABLE_SECONDS)) {
+        0 => NO_STORE,
+        left => headers::value(format!("{}, max-age={left}, immutable", if is_public { "public" } else { "private" })),
+    }
 }
 
 /// No copy outlives a stream, or a token, that has `seconds_left`.

@@ -5,7 +5,8 @@
 //! of them for each pass of the scheduler. That costs them little when the server has no other work.
 //!
 //! A large read also holds its next bytes in memory until its socket takes them. So each needs a permit, of which
-//! there are `--max-large-reads`.
+//! there are `--max-large-reads`. A page that is assembled message by message is held whole, so those share a budget of
+//! memory instead.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::problem::Problem;
+use crate::store::Error;
 
 /// A page or an event above this size is a large read.
 pub const SMALL_BYTES: u64 = 64 << 10;
@@ -25,12 +27,14 @@ pub const SMALL_BYTES: u64 = 64 << 10;
 pub const YIELD_BYTES: u64 = 128 << 10;
 /// This is long enough for a burst of readers that arrive together to be served.
 const PERMIT_TIMEOUT: Duration = Duration::from_secs(5);
+const ASSEMBLED_BYTES: usize = 128 << 20;
 
 /// Hands out the permits for large reads. Clones share them.
 #[derive(Clone)]
 pub struct LargeReads {
     queue: mpsc::Sender<oneshot::Sender<()>>,
     permits: Arc<Semaphore>,
+    memory: Arc<Semaphore>,
 }
 
 impl LargeReads {
@@ -43,7 +47,7 @@ impl LargeReads {
                 crate::yielding::yield_now().await;
             }
         });
-        Self { queue, permits: Arc::new(Semaphore::new(permits)) }
+        Self { queue, permits: Arc::new(Semaphore::new(permits)), memory: Arc::new(Semaphore::new(ASSEMBLED_BYTES)) }
     }
 
     pub async fn acquire(&self) -> Result<LargeReadPermit, Problem> {
@@ -56,6 +60,17 @@ impl LargeReads {
     /// Acquires a permit only if `len` bytes make a large read.
     pub async fn acquire_for(&self, len: u64) -> Result<Option<LargeReadPermit>, Problem> {
         if len > SMALL_BYTES { self.acquire().await.map(Some) } else { Ok(None) }
+    }
+
+    /// Waits for a share of the budget for assembled pages.
+    pub async fn reserve_memory(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Error> {
+        let share = self.memory.clone().acquire_many_owned(bytes.min(ASSEMBLED_BYTES) as u32);
+        let share = timeout(PERMIT_TIMEOUT, share).await.ok().and_then(Result::ok);
+        share.ok_or(Error::Busy("too many large messages are being read; try again"))
+    }
+
+    pub fn try_reserve_memory(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.memory.clone().try_acquire_many_owned(bytes.min(ASSEMBLED_BYTES) as u32).ok()
     }
 
     pub fn try_acquire(&self) -> Option<LargeReadPermit> {

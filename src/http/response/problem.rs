@@ -13,6 +13,7 @@ use crate::protocol::{Kind, Refusal};
 use crate::store::Error;
 
 const IS_DOCUMENT: &str = "IS_DOCUMENT";
+const OFFSET_TRIMMED: &str = "OFFSET_TRIMMED";
 
 /// Boxed, since every handler's result would otherwise be as large as this.
 #[derive(Debug)]
@@ -53,6 +54,10 @@ impl Problem {
     /// Whether the request took a document for a stream.
     pub fn met_a_document(&self) -> bool {
         self.0.code == IS_DOCUMENT
+    }
+
+    pub fn met_a_trim(&self) -> bool {
+        self.0.code == OFFSET_TRIMMED
     }
 
     pub fn nested(mut self) -> Self {
@@ -149,7 +154,10 @@ impl From<Refusal> for Problem {
         let (status, code) = classify(&refusal);
         let problem = Self::new(status, code, &refusal);
         match refusal {
-            Refusal::Trimmed { earliest } => problem.with(headers::EARLIEST_OFFSET, headers::offset_value(earliest)),
+            Refusal::Trimmed { earliest } | Refusal::ForkWithinCompactedForm { earliest } => {
+                problem.with(headers::EARLIEST_OFFSET, headers::offset_value(earliest))
+            }
+            Refusal::LeaseExpired => problem.with(header::RETRY_AFTER, 1),
             Refusal::Closed { tail } => {
                 problem.with(headers::CLOSED, headers::TRUE).with(headers::NEXT_OFFSET, headers::offset_value(tail))
             }
@@ -194,6 +202,11 @@ fn classify(refusal: &Refusal) -> (StatusCode, &'static str) {
         Refusal::TooManyForks(_) => (Status::UNPROCESSABLE_ENTITY, "TOO_MANY_FORKS"),
         Refusal::SoftDeleted => (Status::GONE, "STREAM_DELETED"),
         Refusal::OffsetOfEarlierStream => (Status::GONE, "OFFSET_OF_EARLIER_STREAM"),
-        Refusal::Trimmed { .. } => (Status::GONE, "OFFSET_TRIMMED"),
+        Refusal::Trimmed { .. } | Refusal::ForkWithinCompactedForm { .. } => (Status::GONE, OFFSET_TRIMMED),
+        Refusal::SnapshotExists => (Status::CONFLICT, "SNAPSHOT_EXISTS"),
+        Refusal::SnapshotNotFound => (Status::NOT_FOUND, "SNAPSHOT_NOT_FOUND"),
+        Refusal::CompactionNeedsJson => (Status::BAD_REQUEST, "COMPACTION_NEEDS_JSON"),
+        Refusal::KeysFixed => (Status::CONFLICT, "KEYS_FIXED"),
+        Refusal::LeaseExpired => (Status::SERVICE_UNAVAILABLE, "OVERLOADED"),
     }
 }

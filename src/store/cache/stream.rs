@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use super::recent::Recent;
 use crate::protocol::cursor::Cursors;
-use crate::protocol::{Config, Moment, Name, Position, State, Timestamp, View};
+use crate::protocol::{Config, Moment, Name, Position, SharedExtras, State, Timestamp, View};
 
 /// The bytes that all streams in memory hold together.
 pub type Meter = Arc<AtomicUsize>;
@@ -38,12 +38,13 @@ pub struct Inner {
     pub state: State,
     /// What readers see: committed changes only.
     pub committed: View,
+    pub committed_extras: SharedExtras,
     /// How many changes lie between the two.
     pub pending: usize,
     pub recent: Recent,
     /// The backend has saved the bytes before this position, so memory may drop them.
     pub saved: Position,
-    /// When the stream is next looked at for expiry or retention, if the backend keeps a timer for it.
+    /// When the stream is next looked at for expiry or upkeep, if the backend keeps a timer for it.
     pub timer: Option<Timestamp>,
     /// How many live readers the stream has.
     pub followers: usize,
@@ -54,6 +55,11 @@ pub struct Inner {
 }
 
 impl Inner {
+    /// Lets readers see the state as it is now.
+    pub fn show_state(&mut self) {
+        (self.committed, self.committed_extras) = (self.state.view, self.state.extras.clone());
+    }
+
     pub fn backend_data<T: BackendData>(&mut self) -> Option<&mut T> {
         (self.backend_data.as_deref_mut()? as &mut dyn Any).downcast_mut()
     }
@@ -68,6 +74,7 @@ impl Stream {
     pub(super) fn new(name: Name, config: Config, state: State, source: Option<Arc<Self>>, meter: Meter) -> Arc<Self> {
         let inner = Mutex::new(Inner {
             committed: state.view,
+            committed_extras: state.extras.clone(),
             saved: state.view.tail,
             state,
             pending: 0,
@@ -112,7 +119,7 @@ impl Stream {
     pub fn has_expired(&self, inner: &Inner, moment: Moment) -> bool {
         let is_past_deadline =
             inner.state.deadline(&self.config, moment).is_some_and(|deadline| deadline <= moment.now);
-        is_past_deadline && !(inner.followers > 0 && self.config.slides())
+        is_past_deadline && !(inner.followers > 0 && inner.state.lifetime(&self.config).slides())
     }
 
     /// The stream that holds the byte at `position`, which is this one or an ancestor. For an ancestor, this also

@@ -176,6 +176,10 @@ impl Disk {
         })
     }
 
+    pub fn allow_extras(&self) -> Result<(), DiskError> {
+        self.require_version(Version::Extras)
+    }
+
     /// The format file must say so before anything of a version is stored. An earlier release then refuses the directory
     /// by its number, and never takes what it finds for damage.
     pub(super) fn require_version(&self, required: Version) -> Result<(), DiskError> {

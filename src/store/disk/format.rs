@@ -23,6 +23,8 @@ pub enum Version {
     TablesInRows = 2,
     /// The log may hold records that refer to early runs.
     EarlyRuns = 3,
+    /// Streams may have extras, and the log may hold amendments.
+    Extras = 4,
 }
 
 impl Version {
@@ -32,6 +34,7 @@ impl Version {
             Self::First => "it is new",
             Self::TablesInRows => "a stream has many producers or forks",
             Self::EarlyRuns => "it takes many large appends",
+            Self::Extras => "a stream has snapshots, compaction by key or changed settings",
         }
     }
 }
@@ -215,9 +218,10 @@ impl Format {
             None | Some(0 | 1) => Version::First,
             Some(2) => Version::TablesInRows,
             Some(3) => Version::EarlyRuns,
+            Some(4) => Version::Extras,
             Some(later) => {
                 return Err(DiskError::Unusable(format!(
-                    "its {FORMAT_FILE} file says format {later}, and this release reads formats 1 to 3; use a later release"
+                    "its {FORMAT_FILE} file says format {later}, and this release reads formats 1 to 4; use a later release"
                 )));
             }
         };

@@ -6,10 +6,8 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::journal::Batch;
+use super::journal::{Batch, PendingView};
 use super::shared::{Durable, Local};
-use crate::protocol::View;
-use crate::store::cache::Stream;
 use crate::store::disk::{Disk, DiskError, EarlyWrite, Frame, Pool};
 use crate::store::error::Error;
 use crate::yielding::yield_now;
@@ -112,10 +110,10 @@ impl Local {
     }
 
     /// Lets readers see the changes of a batch that has been committed.
-    pub(super) fn show(&self, views: Vec<(Arc<Stream>, View)>) {
-        for (stream, view) in views {
+    pub(super) fn show(&self, views: Vec<PendingView>) {
+        for (stream, view, extras) in views {
             let mut inner = stream.lock();
-            inner.committed = view;
+            (inner.committed, inner.committed_extras) = (view, extras);
             inner.pending -= 1;
             drop(inner);
             self.context.announce(&stream);

@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 
 use super::capture;
 use super::early_space::EarlySpace;
-use crate::protocol::{Change, Moment, View};
+use crate::protocol::{Change, Moment, SharedExtras, State, View};
 use crate::store::cache::{Inner, Stream};
 use crate::store::disk::{DiskError, EarlyWrite, Frame, LogPosition, LogSpace, Record, Run};
 use crate::store::error::Error;
@@ -50,13 +50,16 @@ impl Commit {
     }
 }
 
+/// What readers are to see of a stream.
+pub type PendingView = (Arc<Stream>, View, SharedExtras);
+
 /// The changes that share one write and one sync.
 #[derive(Default)]
 pub struct Batch {
     pub frame: Frame,
     pub early_writes: Vec<Arc<EarlyWrite>>,
     /// What readers see of each stream once the batch is committed, in order.
-    pub views: Vec<(Arc<Stream>, View)>,
+    pub views: Vec<PendingView>,
     pub commit: Commit,
 }
 
@@ -145,8 +148,8 @@ impl Journal {
         self.failed.as_ref().or(shortage).cloned().map_or(Ok(()), Err)
     }
 
-    pub fn show_after_commit(&mut self, stream: &Arc<Stream>, view: View) {
-        self.open.views.push((stream.clone(), view));
+    pub fn show_after_commit(&mut self, stream: &Arc<Stream>, state: &State) {
+        self.open.views.push((stream.clone(), state.view, state.extras.clone()));
     }
 
     /// Completes when everything decided so far is committed.
@@ -185,7 +188,7 @@ impl Journal {
     }
 
     /// Takes up a frame that recovery has just applied, as if it had been written here. Returns its batch's views.
-    pub fn replayed(&mut self, end: LogPosition) -> Vec<(Arc<Stream>, View)> {
+    pub fn replayed(&mut self, end: LogPosition) -> Vec<PendingView> {
         self.unsaved += (end - self.end()) as usize;
         std::mem::replace(&mut self.open, Batch { frame: Frame::at(end), ..Batch::default() }).views
     }

@@ -32,7 +32,7 @@ impl Local {
         let is_unsettled = {
             let inner = stream.lock();
             let is_live = inner.state.view.life == Life::Live && inner.committed.life == Life::Live;
-            let may_expire = stream.config.expiry.is_some();
+            let may_expire = inner.state.lifetime(&stream.config).expiry.is_some();
             (inner.pending > 0 && !is_live) || (may_expire && stream.has_expired(&inner, self.context.clock.moment()))
         };
         if is_unsettled {

@@ -12,7 +12,7 @@
 //! | `committer` | Writes one batch after another to the write-ahead log, syncs it, and shows it to readers. |
 //! | `reservation` | Prepares log space and spare segments ahead of the writers, so that a full disk is a refusal and not a failure. |
 //! | `maintenance` | Runs each `checkpoint` and compaction, and evicts what memory no longer needs. |
-//! | `sweeper` | Expires and trims streams when their `timers` are due. It runs without a disk too. |
+//! | `sweeper` | Expires streams and runs their upkeep when their `timers` are due. It runs without a disk too. |
 //!
 //! `lookup` loads streams from the index into the cache, and `recovery` replays the log at the start. `early_space`
 //! is the journal's account of the large appends that go straight into segments.
@@ -54,12 +54,13 @@ mod write;
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use futures_util::FutureExt;
 use tokio::task::JoinSet;
 
 pub use self::shared::Local;
-use super::context::ApplyRetention;
+use super::context::Upkeep;
 use super::disk::{DiskError, Pool};
 use super::error::Error;
 use super::usage::StoredBytes;
@@ -68,13 +69,13 @@ use super::usage::StoredBytes;
 const SMALL_STREAM_BYTES: usize = 4 << 10;
 
 impl Local {
-    pub fn spawn_tasks(self: &Arc<Self>, tasks: &mut JoinSet<()>, apply_retention: ApplyRetention) {
+    pub fn spawn_tasks(self: &Arc<Self>, tasks: &mut JoinSet<()>, upkeep: Upkeep) {
         if self.is_durable() {
             tasks.spawn(self.clone().supervise(self.clone().commit_forever()));
             tasks.spawn(self.clone().supervise(self.clone().reserve_space_forever()));
             tasks.spawn(self.clone().supervise(self.clone().maintain_forever()));
         }
-        tasks.spawn(self.clone().supervise(self.clone().sweep_forever(apply_retention)));
+        tasks.spawn(self.clone().supervise(self.clone().sweep_forever(upkeep)));
     }
 
     /// Should a task ever panic, writes are refused and the server is not ready, rather than both hanging.
@@ -92,6 +93,17 @@ impl Local {
         self.checkpoint(durable).await?;
         reservation::remove_spares(durable).await?;
         Ok(durable.disk.run(Pool::Maintenance, |disk| disk.close()).await?)
+    }
+
+    pub async fn allow_extras(&self) -> Result<(), Error> {
+        let Some(durable) = self.durable.as_ref().filter(|durable| !durable.allows_extras.load(SeqCst)) else {
+            return Ok(());
+        };
+        let upgraded = durable.disk.run(Pool::Reservation, |disk| disk.allow_extras()).await;
+        if let Err(error @ DiskError::Sync { .. }) = &upgraded {
+            durable.stop_writes(error);
+        }
+        Ok(upgraded.map(|()| durable.allows_extras.store(true, SeqCst))?)
     }
 
     pub async fn stored_bytes(&self) -> Result<StoredBytes, Error> {

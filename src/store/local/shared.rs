@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -34,6 +35,8 @@ pub struct Durable {
     pub may_have_space: Notify,
     /// Held for each checkpoint and compaction, so that closing can wait for the one under way.
     pub maintenance: tokio::sync::Mutex<()>,
+    /// Whether the directory's format is known to allow extras.
+    pub allows_extras: AtomicBool,
 }
 
 impl Local {
@@ -62,6 +65,7 @@ impl Durable {
             needs_maintenance: Notify::new(),
             may_have_space: Notify::new(),
             maintenance: tokio::sync::Mutex::new(()),
+            allows_extras: false.into(),
         }
     }
 

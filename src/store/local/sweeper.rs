@@ -1,4 +1,4 @@
-//! Expiring streams and applying their retention on time, whether or not anybody asks for them.
+//! Expiring streams and running their upkeep on time, whether or not anybody asks for them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,8 +8,8 @@ use tokio::time::sleep;
 
 use super::shared::Local;
 use crate::protocol::{Name, Timestamp};
-use crate::store::cache::Stream;
-use crate::store::context::ApplyRetention;
+use crate::store::cache::{Inner, Stream};
+use crate::store::context::Upkeep;
 use crate::store::disk::Pool;
 use crate::store::error::Error;
 use crate::yielding::yield_now;
@@ -22,18 +22,18 @@ const FAILURE_PAUSE: Duration = Duration::from_secs(5);
 
 struct Sweeper {
     local: Arc<Local>,
-    apply_retention: ApplyRetention,
+    upkeep: Upkeep,
     /// After the clock has been set back, the last entry of the index whose due time has been checked.
     rechecked_to: Option<(Timestamp, Name)>,
 }
 
 impl Local {
-    pub(super) async fn sweep_forever(self: Arc<Self>, apply_retention: ApplyRetention) {
-        let mut sweeper = Sweeper { local: self, apply_retention, rechecked_to: None };
+    pub(super) async fn sweep_forever(self: Arc<Self>, upkeep: Upkeep) {
+        let mut sweeper = Sweeper { local: self, upkeep, rechecked_to: None };
         loop {
             sleep(TICK).await;
             if let Err(error) = sweeper.sweep().await {
-                tracing::error!("streams on disk could not be expired or trimmed: {error}");
+                tracing::error!("streams on disk could not be expired, trimmed or compacted: {error}");
                 sleep(FAILURE_PAUSE).await;
             }
         }
@@ -56,7 +56,7 @@ impl Sweeper {
         loop {
             let names = self.local.timers.due(now, STREAMS_AT_ONCE);
             if let Err(error) = self.sweep_streams(names.iter()).await {
-                tracing::error!("a stream could not be expired or trimmed: {error}");
+                tracing::error!("a stream could not be expired, trimmed or compacted: {error}");
             }
             if names.len() < STREAMS_AT_ONCE {
                 return;
@@ -125,7 +125,7 @@ impl Sweeper {
         let _pin = self.local.context.cache.pin(name);
         // Finding a stream expires it if its time has come.
         let outcome = match self.local.find(name).await {
-            Ok(Some(stream)) => (self.apply_retention)(stream).await,
+            Ok(Some(stream)) => (self.upkeep)(stream).await,
             not_found => not_found.map(drop),
         };
         let outcome = match outcome {
@@ -140,7 +140,8 @@ impl Sweeper {
     }
 
     fn set_next_timer(&self, stream: &Arc<Stream>, pause_seconds: u64) {
-        if stream.config.slides() && stream.lock().followers > 0 {
+        let is_kept_alive = |inner: &Inner| inner.followers > 0 && inner.state.lifetime(&stream.config).slides();
+        if is_kept_alive(&stream.lock()) {
             self.local.touch(stream);
         }
         let (inner, moment) = (&mut *stream.lock(), self.local.context.clock.moment());

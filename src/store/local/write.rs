@@ -232,7 +232,7 @@ impl Local {
             }
         }
         stream.reweigh(&mut inner);
-        inner.committed = inner.state.view;
+        inner.show_state();
         if inner.committed.life == Life::Absent {
             // The cache comes last, since from then on a new stream can take the name without this one's lock.
             self.unindexed.lock().remove(&stream.name);
@@ -281,7 +281,7 @@ impl Lineage<'_> {
             update_state(&mut inner.state);
             if let Some(journal) = &mut journal {
                 inner.pending += 1;
-                journal.show_after_commit(stream, inner.state.view);
+                journal.show_after_commit(stream, &inner.state);
             }
             (old_claim, inner.state.claim(&stream.config))
         };

@@ -163,7 +163,7 @@ impl Node {
         new: Head,
         deadline: Instant,
     ) -> Result<CommitOutcome, Error> {
-        let (subject, payload) = (address.records(), record::encode(&new.record)?);
+        let (subject, payload) = (address.records(), new.record.encode()?);
         // Only a name that was free already may go back to having no record.
         let condition = Condition { after: head.seq, expires: head.config().is_none() && new.config().is_none() };
         let (mut is_in_doubt, mut was_rejected, mut pause) = (false, false, Duration::from_millis(1));

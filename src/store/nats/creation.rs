@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::cached_head::Found;
 use super::draft::Draft;
 use super::node::Node;
-use crate::protocol::{Config, Name, Retention, StreamId};
+use crate::protocol::{Config, Name, State, StreamId};
 use crate::store::error::Error;
 use crate::store::proposal::{Created, NewStream, ProposedCreate};
 
@@ -54,8 +54,10 @@ impl Node {
             Some(source) => self.claim(source, (name.clone(), id), proposal.clone()).await?,
             None => proposal.decide(None, id, now)?,
         };
-        let expires_at = config.expiry.map(|expiry| expiry.deadline(now, now));
-        let due = if config.retention == Retention::default() { expires_at } else { Some(now) };
+        let mut state = State::absent();
+        state.apply(&change);
+        let has_retention = state.lifetime(&config).has_retention();
+        let due = if has_retention { Some(now) } else { state.due(&config, self.context.clock.moment()) };
         let create = async {
             self.catalog.add(name, due, self.deadline()).await?;
             let chunks = contents.chunks.clone();

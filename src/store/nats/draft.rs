@@ -20,8 +20,8 @@ pub struct Draft {
 
 /// Nodes record reads at this interval, to avoid a write for every read. A sliding TTL runs that much longer to make up
 /// for it: by a tenth, and by a minute at most.
-pub fn read_recording_millis(config: &Config) -> Option<u64> {
-    let Some(Expiry::Ttl { seconds, mode: TtlMode::Sliding }) = config.expiry else { return None };
+pub fn read_recording_millis(config: &Config, state: &State) -> Option<u64> {
+    let Some(Expiry::Ttl { seconds, mode: TtlMode::Sliding }) = state.lifetime(config).expiry else { return None };
     Some(seconds.saturating_mul(100).min(60_000))
 }
 
@@ -88,8 +88,6 @@ impl Draft {
 }
 
 pub fn deadline(head: &Head, moment: Moment) -> Option<Timestamp> {
-    let config = head.config()?;
-    Some(Timestamp(
-        head.record.state.deadline(config, moment)?.0.saturating_add(read_recording_millis(config).unwrap_or(0)),
-    ))
+    let (config, state) = (head.config()?, &head.record.state);
+    Some(Timestamp(state.deadline(config, moment)?.0.saturating_add(read_recording_millis(config, state).unwrap_or(0))))
 }

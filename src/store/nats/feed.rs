@@ -51,7 +51,6 @@ impl Node {
         // The barrier follows the subscription to the leader, so nothing falls between the first look and the first record.
         let mut outcome = address.shard.barrier(self.deadline()).await.map(drop);
         let (mut ask_at, mut followed_at) = (Instant::now(), Instant::now());
-        let touch_interval = read_recording_millis(&stream.config).map(|millis| Duration::from_millis(millis.max(50)));
         loop {
             outcome.unwrap_or_else(|error| tracing::debug!("the feed of the stream {} lags: {error}", stream.name));
             let (now, quiet) = (Instant::now(), LEAST_QUIET.max(QUIET_PER_FEED * self.feeds.load(Relaxed) as u32));
@@ -67,7 +66,9 @@ impl Node {
                 followed_at = now;
                 self.touch(stream);
             }
-            let wake_at = ask_at.min(now + touch_interval.unwrap_or(LINGER));
+            let touch_interval = read_recording_millis(&stream.config, &stream.lock().state);
+            let wake_at =
+                ask_at.min(now + touch_interval.map_or(LINGER, |millis| Duration::from_millis(millis.max(50))));
             outcome = tokio::select! {
                 record = records.next() => self.hear(&address, record.ok_or(Error::Stopping)?).await,
                 () = self.missed_remote_changes() => self.refresh(&address, false, self.deadline()).await.map(drop),

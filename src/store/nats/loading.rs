@@ -162,8 +162,8 @@ impl Node {
             }
         }
         let (head, view) = (Arc::new(head), inner.committed);
-        (inner.state, inner.committed, inner.saved) =
-            (head.record.state.clone(), head.record.state.view, head.record.state.view.tail);
+        (inner.state, inner.saved) = (head.record.state.clone(), head.record.state.view.tail);
+        inner.show_state();
         match inner.backend_data::<CachedHead>() {
             Some(cached) => cached.head = head.clone(),
             None => inner.set_backend_data(CachedHead { head: head.clone(), has_feed: false, read_to: None }),

@@ -1,4 +1,4 @@
-//! Expiring and trimming streams on time, and giving their space back.
+//! Expiring streams and running their upkeep on time, and giving their space back.
 //!
 //! Every node does this for every stream, and each step may be repeated. A node also scans all names, at one a second,
 //! and in that way finishes whatever a dead node has left undone.
@@ -16,8 +16,8 @@ use super::catalog::with_random_delay;
 use super::node::Node;
 use super::record::{self, Data, Head, Record};
 use super::schedule::PURGE_PERIOD_MILLIS;
-use crate::protocol::{Name, Retention};
-use crate::store::context::ApplyRetention;
+use crate::protocol::Name;
+use crate::store::context::Upkeep;
 use crate::store::error::Error;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -28,7 +28,7 @@ const FAILURE_PAUSE_SECONDS: u64 = 5;
 const RETENTION_CHECK_SECONDS: u64 = 60;
 
 impl Node {
-    pub(super) async fn maintain_forever(&self, apply_retention: &ApplyRetention) {
+    pub(super) async fn maintain_forever(&self, upkeep: &Upkeep) {
         let (mut ticks, mut under_way, mut last_scanned) = (interval(TICK), FuturesUnordered::new(), None);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut count = 0;
@@ -45,7 +45,7 @@ impl Node {
             while under_way.len() < STREAMS_AT_ONCE
                 && let Some(name) = self.catalog.take_due(self.context.clock.now())
             {
-                under_way.push(self.maintain_or_retry(name, apply_retention));
+                under_way.push(self.maintain_or_retry(name, upkeep));
             }
         }
     }
@@ -57,24 +57,24 @@ impl Node {
         Some(next)
     }
 
-    async fn maintain_or_retry(&self, name: Name, apply_retention: &ApplyRetention) {
-        match self.maintain(&name, apply_retention).await {
+    async fn maintain_or_retry(&self, name: Name, upkeep: &Upkeep) {
+        match self.maintain(&name, upkeep).await {
             // The stream was deleted or trimmed meanwhile, and whoever did that comes back to it.
             Ok(()) | Err(Error::Refused(_) | Error::Stopping) => {}
             Err(error) => {
                 if !matches!(error, Error::Unreachable(_) | Error::Unconfirmed { .. }) {
-                    tracing::error!("the stream {name} could not be expired or trimmed: {error}");
+                    tracing::error!("the stream {name} could not be expired, trimmed or compacted: {error}");
                 }
                 self.catalog.schedule(&name, self.context.clock.now().plus_seconds(FAILURE_PAUSE_SECONDS));
             }
         }
     }
 
-    async fn maintain(&self, name: &Name, apply_retention: &ApplyRetention) -> Result<(), Error> {
+    async fn maintain(&self, name: &Name, upkeep: &Upkeep) -> Result<(), Error> {
         // Reading a stream expires it if its time has come.
         let (Found { head, stream }, now) = (self.read_confirmed(name).await?, self.context.clock.now());
         let Some(stream) = stream else { return self.purge_deleted(name).await };
-        let has_retention = stream.config.retention != Retention::default();
+        let has_retention = head.record.state.lifetime(&stream.config).has_retention();
         let check_at = has_retention.then(|| now.plus_seconds(RETENTION_CHECK_SECONDS));
         let is_due = self.due(&head).is_some_and(|due| due <= now);
         self.due(&head)
@@ -83,7 +83,7 @@ impl Node {
             .min()
             .inspect(|&due| self.catalog.schedule(name, with_random_delay(due.max(now))));
         if is_due {
-            apply_retention(stream).await?;
+            upkeep(stream).await?;
             if now.0 % PURGE_PERIOD_MILLIS > 2 * TICK.as_millis() as u64 {
                 return Ok(());
             }

@@ -63,7 +63,7 @@ use self::connection::Connection;
 pub use self::node::Node;
 pub use self::settings::{Credentials, Settings, Tls};
 use super::clock::{Clock, WallClock};
-use super::context::{ApplyRetention, Context, Limits};
+use super::context::{Context, Limits, Upkeep};
 
 /// How long start-up waits for the cluster, before the node serves without it.
 const START_TIMEOUT: Duration = Duration::from_secs(15);
@@ -78,7 +78,7 @@ impl Node {
     }
 
     /// Does all of the node's background work.
-    pub async fn run(self, apply_retention: ApplyRetention) {
+    pub async fn run(self, upkeep: Upkeep) {
         while self.shards.get().is_none() {
             if let Err(cause) = self.provision_until(Instant::now() + 4 * START_TIMEOUT).await {
                 tracing::error!("the cluster cannot be used: {cause}");
@@ -89,7 +89,7 @@ impl Node {
         tokio::join!(
             self.probe_shards_forever(),
             self.hear_of_contention(),
-            self.maintain_forever(&apply_retention),
+            self.maintain_forever(&upkeep),
             self.catalog.follow(self.settings.timeout),
         );
     }

@@ -1,7 +1,7 @@
 //! The state that one node's requests and tasks share.
 
 use std::ops::Deref;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -37,6 +37,8 @@ pub struct NodeState {
     pub(super) last_id: Mutex<StreamId>,
     /// How many streams this node follows for their live readers.
     pub(super) feeds: AtomicUsize,
+    /// Whether the cluster's format is known to allow extras.
+    pub(super) allows_extras: AtomicBool,
     /// Tells those who rely on republished records that some may have been lost.
     pub(super) recovered: Notify,
 }
@@ -61,6 +63,7 @@ impl Node {
             installing: Mutex::default(),
             last_id: Mutex::default(),
             feeds: AtomicUsize::new(0),
+            allows_extras: false.into(),
             recovered: Notify::new(),
         }))
     }

@@ -38,7 +38,7 @@ impl Node {
 
     /// Records a read for a sliding TTL, in the background, unless one has been recorded lately.
     pub fn touch(&self, stream: &Stream) {
-        let Some(interval) = read_recording_millis(&stream.config) else { return };
+        let Some(interval) = read_recording_millis(&stream.config, &stream.lock().state) else { return };
         let moment = self.context.clock.moment();
         let is_due = move |state: &State| state.active_at.millis_until(moment.now) > interval;
         {

@@ -1,15 +1,18 @@
 //! Making the JetStream streams, or finding them as an earlier node has made them.
 
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
+use super::errors::NO_QUORUM;
 use super::node::Node;
-use super::record::FORMAT;
+use super::record::Format;
 use super::reply::Reply;
 use super::shard::Shard;
+use crate::store::error::Error;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -60,19 +63,19 @@ impl Node {
             for shard in &shards {
                 self.create_shard(shard, republish(shard)).await?;
             }
-            let metadata = json!({ "format": FORMAT.to_string(), "shards": settings.shards.to_string() });
+            let metadata = json!({ "format": number_of(Format::First), "shards": settings.shards.to_string() });
             self.create_shard(catalog, json!({ "max_msgs_per_subject": 1, "metadata": metadata })).await?;
             return Ok(shards);
         };
         let number = |key: &str| config["metadata"][key].as_str()?.parse::<usize>().ok();
-        let count = number("shards").filter(|&count| count > 0 && number("format") == Some(FORMAT.into())).ok_or_else(
-            || {
+        let count = number("shards")
+            .filter(|&count| count > 0 && number("format").is_some_and(Format::is_known))
+            .ok_or_else(|| {
                 ProvisionError::Permanent(format!(
                     "the JetStream stream {} is not of this version; upgrade, or choose another --nats-prefix",
                     catalog.name
                 ))
-            },
-        )?;
+            })?;
         if count != settings.shards || config["num_replicas"] != settings.replicas {
             tracing::warn!("the cluster keeps the {count} shards of {} replicas that it has", config["num_replicas"]);
         }
@@ -83,6 +86,27 @@ impl Node {
             }
         };
         try_join_all(shards(count).map(check)).await
+    }
+
+    /// Raises the format in the catalog's metadata, so that no earlier release starts on this cluster any more.
+    pub async fn allow_extras(&self) -> Result<(), Error> {
+        if self.allows_extras.load(SeqCst) {
+            return Ok(());
+        }
+        let raise = async {
+            let config = call(&self.catalog.shard, "INFO", json!({})).await?;
+            let mut config = config.ok_or(ProvisionError::Transient("the catalog is missing".into()))?;
+            if config["metadata"]["format"] == number_of(Format::First) {
+                config["metadata"]["format"] = number_of(Format::Extras).into();
+                call(&self.catalog.shard, "UPDATE", config).await?;
+                tracing::info!("the cluster now has format 2, since a stream has snapshots, keys or changed settings");
+            }
+            Ok(())
+        };
+        raise.await.map(|()| self.allows_extras.store(true, SeqCst)).map_err(|error| match error {
+            ProvisionError::Transient(_) => NO_QUORUM,
+            ProvisionError::Permanent(cause) => Error::Failed(cause.into()),
+        })
     }
 
     fn check_server(&self) -> Result<(), ProvisionError> {
@@ -117,6 +141,10 @@ impl Node {
         }
         call(shard, "CREATE", config).await.map(drop)
     }
+}
+
+fn number_of(format: Format) -> String {
+    (format as u8).to_string()
 }
 
 /// The stream's configuration, if it exists. The shard learns from it whether to send batches.

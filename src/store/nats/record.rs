@@ -15,7 +15,21 @@ use crate::protocol::table::{Table, TableChanges, with_changes};
 use crate::protocol::{Claim, Claims, Config, Life, Name, Position, Producers, Progress, State, StreamId, Tables};
 use crate::store::error::Error;
 
-pub const FORMAT: u8 = 1;
+/// The number of a message's format. A message has the lowest that describes it, and the catalog's metadata has the
+/// highest that any may have.
+#[derive(Clone, Copy)]
+pub enum Format {
+    First = 1,
+    /// The record of a stream with extras. It is encoded like any other, but a release that ignored them would lose data.
+    Extras = 2,
+}
+
+impl Format {
+    pub fn is_known(number: usize) -> bool {
+        (Self::First as usize..=Self::Extras as usize).contains(&number)
+    }
+}
+
 const USUAL_BYTES: usize = 512;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -84,14 +98,30 @@ impl StoredTables {
     }
 }
 
+impl Record {
+    pub fn encode(&self) -> Result<Bytes, Error> {
+        encode_as(if self.state.extras.is_empty() { Format::First } else { Format::Extras }, self)
+    }
+}
+
 pub fn encode(value: &impl Serialize) -> Result<Bytes, Error> {
+    encode_as(Format::First, value)
+}
+
+fn encode_as(format: Format, value: &impl Serialize) -> Result<Bytes, Error> {
     let mut message = Vec::with_capacity(USUAL_BYTES);
-    message.push(FORMAT);
+    message.push(format as u8);
     postcard::to_extend(value, message).map(Bytes::from).map_err(|_| UNREADABLE)
 }
 
 pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
-    message.strip_prefix(&[FORMAT]).and_then(|encoded| postcard::from_bytes(encoded).ok()).ok_or(UNREADABLE)
+    match message.split_first() {
+        Some((&format, encoded)) if Format::is_known(format.into()) => {
+            postcard::from_bytes(encoded).or(Err(UNREADABLE))
+        }
+        Some(_) => Err(Error::Internal("a message in JetStream has the format of a later release; upgrade this node")),
+        None => Err(UNREADABLE),
+    }
 }
 
 /// A stream's last record.

@@ -20,9 +20,9 @@ impl Node {
         }
     }
 
-    /// When the stream expires, or retention has something to drop.
+    /// When the stream expires, or needs upkeep.
     pub(super) fn due(&self, head: &Head) -> Option<Timestamp> {
         let moment = self.context.clock.moment();
-        deadline(head, moment).into_iter().chain(head.record.state.trim_due(head.config()?, moment)).min()
+        deadline(head, moment).into_iter().chain(head.record.state.upkeep_due(head.config()?, moment)).min()
     }
 }

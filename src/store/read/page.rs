@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::reader::Reader;
-use crate::protocol::{Config, Position, Retention};
+use crate::protocol::{Config, Position};
 use crate::store::cache::{ChunkPin, PinNeed, Reuse};
 use crate::store::chunk::ChunkView;
 use crate::store::disk::FileRange;
@@ -90,7 +90,7 @@ impl Reader {
     }
 
     fn has_retention(&self) -> bool {
-        self.config().retention != Retention::default()
+        self.lifetime().has_retention()
     }
 
     /// Extends `pinned`, which is the start of `range`, until the range or the budget ends.

@@ -5,11 +5,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::protocol::{Config, Kind, Name, Position, Refusal, StreamId, Timestamp, View};
+use crate::protocol::{
+    Config, Kind, Lifetime, Name, Offset, Position, Refusal, SharedExtras, StreamId, Timestamp, View,
+};
 use crate::store::backend::Backend;
 use crate::store::cache::{Reuse, Stream};
 use crate::store::chunk::{Boundary, Chunk, ChunkView};
 use crate::store::error::Error;
+use crate::store::proposal::Barrier;
 use crate::yielding::yield_now;
 
 /// A reader yields after it has scanned this many bytes of boundaries, which takes about a tenth of a millisecond.
@@ -69,6 +72,30 @@ impl Reader {
         if inner.state.kind() == Kind::Document { Err(Refusal::WrongKind(Kind::Document)) } else { Ok(view) }
     }
 
+    pub fn view_with_extras(&self) -> (View, SharedExtras) {
+        let inner = self.stream.lock();
+        (inner.committed, inner.committed_extras.clone())
+    }
+
+    /// Waits until the view has every change that was decided before this call.
+    pub async fn refresh(&self) -> Result<(), Error> {
+        let is_current = !self.backend.is_shared() && self.stream.lock().pending == 0;
+        if is_current { Ok(()) } else { self.backend.submit(&self.stream, &Barrier).await }
+    }
+
+    pub fn lifetime(&self) -> Lifetime {
+        self.stream.lock().committed_extras.lifetime(self.config())
+    }
+
+    pub fn has_compacted_form(&self) -> bool {
+        self.stream.lock().committed_extras.form().is_some()
+    }
+
+    pub fn newest_snapshot(&self) -> Option<Offset> {
+        let (view, extras) = self.view_with_extras();
+        extras.snapshots(view).last().map(|snapshot| self.config().offset(snapshot.position))
+    }
+
     pub fn kind(&self) -> Kind {
         self.stream.lock().state.kind()
     }
@@ -84,8 +111,9 @@ impl Reader {
 
     /// When the stream expires if nothing more happens to it.
     pub fn deadline(&self) -> Option<Timestamp> {
-        self.config().expiry?;
-        self.stream.lock().state.deadline(self.config(), self.backend.context().clock.moment())
+        let state = &self.stream.lock().state;
+        state.lifetime(self.config()).expiry?;
+        state.deadline(self.config(), self.backend.context().clock.moment())
     }
 
     /// The cursor for a live read that echoed one, and goes on from `next`.

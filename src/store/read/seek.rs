@@ -31,6 +31,15 @@ impl Reader {
         self.locate(start, view).await
     }
 
+    /// Like [`Reader::locate`], but in a stream that is not JSON an append must end there.
+    pub async fn locate_boundary(&mut self, offset: Offset, view: View) -> Result<Position, Error> {
+        let position = self.locate(Start::At(offset), view).await?;
+        if !self.config().content_type.is_json() && !self.ends_an_append(Start::At(offset), view).await? {
+            return Err(Refusal::InvalidOffset("it lies inside an append").into());
+        }
+        Ok(position)
+    }
+
     async fn ends_an_append(&mut self, start: Start, view: View) -> Result<bool, Error> {
         Ok(match self.config().position(start, view) {
             // The boundaries before the earliest byte are gone.
@@ -51,7 +60,7 @@ impl Reader {
             let is_text = self.config().content_type.is_utf8_text();
             let first =
                 if is_text { self.read_all(start..view.tail.min(start + 3)).await? } else { Default::default() };
-            return Ok(start + first.iter().take_while(|&&byte| byte & 0xC0 == 0x80).count() as u64);
+            return Ok(start + first.iter().take_while(|byte| continues_a_character(byte)).count() as u64);
         }
         let (mut unseen, mut to_skip) = (view.earliest..view.tail, count as usize);
         while !unseen.is_empty() {
@@ -65,6 +74,34 @@ impl Reader {
             (unseen.end, to_skip) = (chunk.start, to_skip - ends.len());
         }
         Ok(view.earliest)
+    }
+
+    /// Where the first `count` messages of a range end, if it has that many.
+    pub async fn end_of_messages(&mut self, range: Range<Position>, count: u64) -> Result<Option<Position>, Error> {
+        let mut seen = 0;
+        let is_last = |boundary: Boundary| {
+            seen += 1;
+            (seen == count).then_some(boundary.position)
+        };
+        self.first_boundary(range, is_last).await
+    }
+
+    /// Where the first `count` bytes of a longer range end. Text ends after a whole character, and after at least one.
+    pub(super) async fn end_of_bytes(&mut self, range: Range<Position>, count: u64) -> Result<Position, Error> {
+        let cut = range.start + count;
+        if !self.config().content_type.is_utf8_text() {
+            return Ok(cut);
+        }
+        let before = self.read_all(cut.saturating_sub(3).max(range.start)..cut + 1).await?;
+        match before.iter().rev().position(|byte| !continues_a_character(byte)) {
+            Some(back) if (back as u64) < count => Ok(cut - back as u64),
+            Some(_) => {
+                let after = self.read_all(cut..range.end.min(cut + 3)).await?;
+                Ok(cut + after.iter().take_while(|byte| continues_a_character(byte)).count() as u64)
+            }
+            // The bytes are not UTF-8.
+            None => Ok(cut),
+        }
     }
 
     /// Where a page of at most `size` bytes ends: between messages, and after at least one.
@@ -141,16 +178,16 @@ impl Reader {
     }
 
     /// Splits the appends of a range into those that `may_go`, which must come first, and the rest.
-    /// Returns where the rest starts, and the first of them.
+    /// Returns where the rest starts, and the first of them. It bisects until `walked_bytes` are left, and reads on from
+    /// there.
     pub(in crate::store) async fn split_appends(
         &mut self,
         range: Range<Position>,
+        walked_bytes: u64,
         may_go: impl Fn(AppendEnd) -> bool,
     ) -> Result<(Position, Option<AppendEnd>), Error> {
-        // Bisecting spares a large expired range from being read back from storage.
-        const WALKED_BYTES: u64 = 512 << 10;
         let mut unsure = range.clone();
-        while unsure.end.saturating_sub(unsure.start) > WALKED_BYTES {
+        while unsure.end.saturating_sub(unsure.start) > walked_bytes {
             let middle = unsure.start.midpoint(unsure.end);
             match self.first_boundary(middle..unsure.end, Boundary::append_end).await? {
                 Some(append) if may_go(append) => unsure.start = append.position,
@@ -171,7 +208,7 @@ impl Reader {
     }
 
     /// The first answer that `pick` gives for the boundaries after the start of a range, up to its end.
-    async fn first_boundary<T>(
+    pub(super) async fn first_boundary<T>(
         &mut self,
         mut unseen: Range<Position>,
         mut pick: impl FnMut(Boundary) -> Option<T>,
@@ -186,6 +223,10 @@ impl Reader {
         }
         Ok(None)
     }
+}
+
+fn continues_a_character(byte: &u8) -> bool {
+    byte & 0xC0 == 0x80
 }
 
 /// The boundaries that follow a byte of the range.

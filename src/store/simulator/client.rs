@@ -6,7 +6,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::sleep;
 
-use super::operation::{Observation, Operation, names};
+use super::observation::Observation;
+use super::operation::{Operation, names};
 use super::process::Process;
 use crate::protocol::{Name, View};
 use crate::store::{Error, Store};
@@ -104,8 +105,11 @@ impl Client {
         };
         assert_eq!(listed(&server.store).await, listed(&self.mirror).await);
         for name in names(self.number) {
-            let earliest =
-                async |store| Observation::take(store, &name).await.unwrap().map(|stream| stream.state.view.earliest);
+            let earliest = async |store: &Arc<Store>| {
+                let (view, extras) = store.open(&name).await.ok()?.view_with_extras();
+                // Retention waits for compaction, which each store has last done at a moment of its own.
+                Some(extras.compaction.is_none().then_some(view.earliest))
+            };
             assert_eq!(earliest(&server.store).await, earliest(&self.mirror).await, "{name}");
         }
     }

@@ -9,6 +9,7 @@
 
 mod client;
 mod medium;
+mod observation;
 mod operation;
 mod process;
 
@@ -58,6 +59,8 @@ struct Tally {
 impl World {
     fn new(seed: u64, tally: Tally) -> Self {
         let mut rng = Rng::with_seed(seed);
+        // The names of attachments come from the thread's own generator.
+        fastrand::seed(seed);
         let layout = Layout { log_file_bytes: rng.choice([4 << 10, 16 << 10, 64 << 10]).unwrap(), salt: rng.u32(..) };
         let medium = Arc::new(Mutex::new(Medium::new(rng.fork())));
         Self { rng, medium, millis: Arc::new(AtomicU64::new(1_800_000_000_000)), layout, has_started: false, tally }
@@ -182,6 +185,8 @@ impl World {
         sleep(CALM).await;
         join_all(clients.iter().map(|client| client.compare_starts(&server))).await;
         join_all(clients.iter_mut().map(|client| client.delete_all(&server))).await;
+        // By then, every attachment that a crash has left behind has had its check.
+        self.millis.fetch_add(25 * 3600 * 1000, Relaxed);
         sleep(CALM).await;
         assert_eq!(self.medium.lock().list("segments").unwrap(), [""; 0]);
         server.store.close().await.unwrap();

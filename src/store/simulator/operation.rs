@@ -1,29 +1,29 @@
-//! Random operations, and what a stream looks like afterwards, in terms that two stores share.
-//!
-//! Stream ids depend on the order in which concurrent creations arrive, so only positions are compared.
+//! Random operations.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use fastrand::Rng;
 
+use super::observation::Observation;
 use crate::protocol::{
-    AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, Life, Name, Position, Producer, Refusal, Retention,
-    Start, State, TtlMode,
+    AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, KeyPointers, Life, Name, Position, Producer,
+    Refusal, Retention, Settings, Start, TtlMode,
 };
-use crate::store::chunk::Boundary;
-use crate::store::{Error, Piece, PinnedBytes, Reader, Store};
+use crate::store::{Error, NewSnapshot, Store};
 
 /// These can be forked and trimmed by request.
 const PLAIN: [&str; 4] = ["a", "b", "c", "d"];
 /// The sweeper changes these at moments of its own, so no operation may depend on where they start.
 const EXPIRING: &str = "expiring";
 const RETAINING: &str = "retaining";
+/// These are compacted by key, if they are JSON. The second is a fork of the first, at its tail.
+const COMPACTED: &str = "compacted";
+const COMPACTED_FORK: &str = "compacted-fork";
 
 /// The names that one client uses.
 pub fn names(client: usize) -> impl Iterator<Item = Name> {
-    PLAIN.into_iter().chain([EXPIRING, RETAINING]).map(move |leaf| name(client, leaf))
+    PLAIN.into_iter().chain([EXPIRING, RETAINING, COMPACTED, COMPACTED_FORK]).map(move |leaf| name(client, leaf))
 }
 
 fn name(client: usize, leaf: &str) -> Name {
@@ -42,6 +42,8 @@ enum Kind {
     Fork { source: Name, at: Position, sub_offset: u64 },
     Append(AppendRequest),
     Trim(Position),
+    Snapshot { at: Position, body: Bytes, trims: bool },
+    Change(Settings),
     Delete,
 }
 
@@ -49,7 +51,7 @@ fn content_type(client: usize) -> Option<ContentType> {
     ContentType::new(["application/json", "text/plain"][client % 2]).ok()
 }
 
-/// A JSON array, which serves as text too.
+/// A JSON array, which serves as text too. The first element of most messages is a key.
 fn body(rng: &mut Rng) -> Bytes {
     let most = match rng.u8(..100) {
         0 => 200_000,
@@ -57,7 +59,10 @@ fn body(rng: &mut Rng) -> Bytes {
         _ => 100,
     };
     let messages: Vec<String> = (0..rng.u8(1..4))
-        .map(|_| format!("\"{}\"", format!("{:08x}", rng.u32(..)).repeat(rng.usize(..most / 8))))
+        .map(|_| {
+            let key = if rng.u8(..8) == 0 { "null".into() } else { rng.u8(..20).to_string() };
+            format!("[{key},\"{}\"]", format!("{:08x}", rng.u32(..)).repeat(rng.usize(..most / 8)))
+        })
         .collect();
     format!("[{}]", messages.join(",")).into()
 }
@@ -65,7 +70,8 @@ fn body(rng: &mut Rng) -> Bytes {
 impl Operation {
     /// Mostly one that will succeed, going by `mirror`.
     pub async fn random(rng: &mut Rng, client: usize, mirror: &Arc<Store>) -> Self {
-        let leaf = rng.choice(["a", "a", "a", "a", "b", "b", "c", "d", EXPIRING, RETAINING]).unwrap();
+        let special = [EXPIRING, RETAINING, COMPACTED, COMPACTED, COMPACTED, COMPACTED_FORK];
+        let leaf = *rng.choice(&[&["a", "a", "a", "a", "b", "b", "c", "d"][..], &special].concat()).unwrap();
         let (target, source) = (name(client, leaf), name(client, rng.choice(PLAIN).unwrap()));
         let is_plain = PLAIN.contains(&leaf);
         let existing =
@@ -78,10 +84,23 @@ impl Operation {
             {
                 Kind::Fork { source, at: stream.some_position(rng), sub_offset: rng.u64(..2) }
             }
+            (None, _)
+                if leaf == COMPACTED_FORK
+                    && let Some(stream) = Observation::take(mirror, &name(client, COMPACTED)).await.unwrap() =>
+            {
+                Kind::Fork { source: name(client, COMPACTED), at: stream.state.view.tail, sub_offset: 0 }
+            }
             (None, _) | (_, 0) => Kind::Create(Self::creation(rng, client, leaf)),
             (_, 1..3) => Kind::Delete,
             (Some(stream), 3..20) if stream.state.view.closed => Kind::Delete,
-            (Some(stream), 3..6) if is_plain => Kind::Trim(stream.some_position(rng)),
+            (Some(stream), 3..6) if ![EXPIRING, RETAINING].contains(&leaf) => Kind::Trim(stream.some_position(rng)),
+            (Some(stream), 6..10) if leaf != RETAINING => {
+                Kind::Snapshot { at: stream.some_position(rng), body: body(rng), trims: rng.u8(..4) == 0 }
+            }
+            (Some(_), 10..14) if leaf == EXPIRING => {
+                let expiry = rng.bool().then(|| Expiry::Ttl { seconds: rng.u64(1..20), mode: TtlMode::Fixed });
+                Kind::Change(Settings { expiry: Some(expiry), ..Settings::default() })
+            }
             _ => Kind::Append(AppendRequest {
                 content_type: content_type(client),
                 body: body(rng),
@@ -109,11 +128,13 @@ impl Operation {
 
     fn creation(rng: &mut Rng, client: usize, leaf: &str) -> CreateRequest {
         let retention = Retention { seconds: rng.bool().then(|| rng.u64(1..20)), bytes: Some(rng.u64(1..3000)) };
+        let is_compacted = leaf == COMPACTED || (leaf == RETAINING && rng.bool());
         CreateRequest {
             content_type: content_type(client),
             body: if rng.bool() { body(rng) } else { Bytes::new() },
             expiry: (leaf == EXPIRING).then(|| Expiry::Ttl { seconds: rng.u64(1..20), mode: TtlMode::Fixed }),
             retention: if leaf == RETAINING { retention } else { Retention::default() },
+            compact_by: KeyPointers::new(["/0"]).ok().filter(|_| is_compacted && client.is_multiple_of(2)),
             ..CreateRequest::default()
         }
     }
@@ -153,82 +174,17 @@ impl Operation {
             Kind::Trim(before) => {
                 Ok(store.trim(&self.name, offset(&self.name, *before).await?).await?.position.to_string())
             }
+            Kind::Snapshot { at, body, trims } => {
+                let offset = store.open(&self.name).await?.config().offset(*at);
+                let (content_type, trim_before) = (ContentType::text(), trims.then_some(Start::At(offset)));
+                let snapshot = NewSnapshot { offset, content_type, body: body.clone(), trim_before };
+                let (is_new, earliest) = store.put_snapshot(&self.name, snapshot).await?;
+                Ok(format!("{:?}", (is_new, earliest.position)))
+            }
+            Kind::Change(settings) => {
+                store.change_settings(&self.name, settings.clone(), None).await.map(|_| "changed".into())
+            }
             Kind::Delete => store.delete(&self.name).await.map(|()| "deleted".into()),
         }
     }
-}
-
-/// All there is to know of a stream that nobody is writing to.
-#[derive(PartialEq)]
-pub struct Observation {
-    pub state: State,
-    is_retaining: bool,
-    data: Bytes,
-    boundaries: Vec<Boundary>,
-}
-
-impl Observation {
-    pub async fn take(store: &Arc<Store>, name: &Name) -> Result<Option<Self>, Error> {
-        loop {
-            match Self::take_once(store, name).await {
-                // The sweeper got in between.
-                Err(Error::Refused(Refusal::Trimmed { .. })) => {
-                    tokio::time::sleep(std::time::Duration::from_millis(1)).await
-                }
-                taken => return taken,
-            }
-        }
-    }
-
-    async fn take_once(store: &Arc<Store>, name: &Name) -> Result<Option<Self>, Error> {
-        let Some(stream) = store.backend.find(name).await? else { return Ok(None) };
-        let state = stream.lock().state.clone();
-        let kept = match state.view.life {
-            Life::Absent => return Ok(None),
-            Life::SoftDeleted => 0..0,
-            Life::Live => state.view.earliest..state.view.tail,
-        };
-        let is_retaining = stream.config.retention != Retention::default();
-        let mut reader = Reader::new(store.backend.clone(), stream);
-        let (data, mut boundaries, mut position) = (reader.read_all(kept.clone()).await?, Vec::new(), kept.start);
-        assert!(read_as_page(reader.another(), kept.clone()).await? == data, "{name} reads otherwise from its files");
-        while position < kept.end {
-            position = reader
-                .scan_boundaries(position, |found| {
-                    boundaries.extend(found.filter(|boundary| boundary.position > position))
-                })
-                .await?
-                .1
-                .end;
-        }
-        Ok(Some(Self { state, is_retaining, data, boundaries }))
-    }
-
-    /// Whether the two are the same, but for trims by retention that either has not got to yet.
-    pub fn agrees_with(&self, other: &Self) -> bool {
-        if !(self.is_retaining && other.is_retaining) {
-            return self == other;
-        }
-        let [ours, theirs] =
-            [self, other].map(|observation| (observation.state.view.tail, observation.state.view.closed));
-        ours == theirs && (self.data.ends_with(&other.data) || other.data.ends_with(&self.data))
-    }
-
-    fn some_position(&self, rng: &mut Rng) -> Position {
-        let boundary = rng.choice(&self.boundaries).map_or(self.state.view.tail, |boundary| boundary.position);
-        if rng.u8(..5) == 0 { rng.u64(..=self.state.view.tail) } else { boundary }
-    }
-}
-
-/// Reads a range as a socket would that can send from files.
-async fn read_as_page(mut reader: Reader, range: Range<Position>) -> Result<Vec<u8>, Error> {
-    reader.leave_bytes_in_files();
-    let (mut page, mut data) = (reader.into_page(range, PinnedBytes::default()).await?, Vec::new());
-    while let Some(piece) = page.next_piece().await? {
-        data.extend(match piece {
-            Piece::Memory(bytes) => bytes,
-            Piece::File(range) => page.read(range).await?,
-        });
-    }
-    Ok(data)
 }

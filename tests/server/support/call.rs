@@ -64,6 +64,27 @@ impl Server {
         self.get(target).await.is(200).text()
     }
 
+    /// The JSON messages of all pages up to the tail or to `until`, and the offset after them.
+    pub async fn messages(&self, name: &str, offset: &str, options: &str) -> (Vec<Value>, String) {
+        let (mut all, mut offset) = (Vec::new(), offset.to_owned());
+        loop {
+            let page = self.get(&format!("{name}?offset={offset}&{options}")).await.is(200);
+            all.append(page.json().as_array_mut().unwrap());
+            offset = page.next();
+            if page.header("stream-up-to-date").or(page.header("stream-until-reached")).is_some() {
+                return (all, offset);
+            }
+        }
+    }
+
+    pub fn change(&self, name: &str, header: &str, value: &str) -> Call {
+        self.call("PATCH", name).header(header, value)
+    }
+
+    pub fn put_snapshot(&self, name: &str, offset: &str, body: impl Into<Body>) -> Call {
+        self.put(&format!("{name}?offset={offset}_snapshot"), "text/plain").body(body)
+    }
+
     pub async fn tail(&self, name: &str, offset: &str) -> Events {
         self.get(&format!("{name}?offset={offset}&live=sse")).events().await
     }

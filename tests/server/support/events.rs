@@ -20,6 +20,7 @@ pub struct Batch {
     pub cursor: Option<u64>,
     pub up_to_date: bool,
     pub closed: bool,
+    pub reaches_until: bool,
 }
 
 impl Events {
@@ -47,6 +48,7 @@ impl Events {
             cursor: control["streamCursor"].as_str().map(|cursor| cursor.parse().unwrap()),
             up_to_date: control["upToDate"] == true,
             closed: control["streamClosed"] == true,
+            reaches_until: control["untilReached"] == true,
         })
     }
 

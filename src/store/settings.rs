@@ -1,0 +1,56 @@
+//! Trimming a stream by request, and changing its settings.
+
+use std::sync::Arc;
+
+use super::Store;
+use super::cache::Stream;
+use super::error::Error;
+use super::proposal::ProposedTrim;
+use super::read::Reader;
+use crate::protocol::{AmendRequest, AppendEnd, Name, Offset, Position, Refusal, Settings, Start};
+
+impl Store {
+    /// Drops the data before an offset, and returns the earliest offset that is kept.
+    pub async fn trim(&self, name: &Name, before: Start) -> Result<Offset, Error> {
+        let stream = self.find_live(name).await?;
+        let before = self.locate_trim(&stream, before).await?;
+        self.compact_up_to(&stream, before).await?;
+        self.backend.touch(&stream);
+        let proposal = ProposedTrim {
+            stream: stream.config.id,
+            before,
+            oldest: AppendEnd::unknown_from(before),
+            by_retention: None,
+        };
+        self.backend.submit(&stream, &proposal).await
+    }
+
+    /// Changes settings, and trims in the same commit. Returns the earliest offset that is kept.
+    pub async fn change_settings(&self, name: &Name, settings: Settings, trim: Option<Start>) -> Result<Offset, Error> {
+        let (stream, mut trim_before) = (self.find_live(name).await?, None);
+        // A document can expire too, but has no messages to drop.
+        if settings != (Settings { expiry: settings.expiry, ..Settings::default() }) {
+            Reader::new(self.backend.clone(), stream.clone()).view_as_stream()?;
+        }
+        if let Some(before) = trim {
+            let before = *trim_before.insert(self.locate_trim(&stream, before).await?);
+            self.compact_up_to(&stream, before).await?;
+        }
+        let changes_expiry = settings.expiry.is_some();
+        let amended = self.amend(&stream, AmendRequest::ChangeSettings { settings, trim_before }).await?;
+        let attachments: Vec<_> = stream.lock().state.extras.attachments().cloned().collect();
+        if changes_expiry && !attachments.is_empty() {
+            self.replan_checks(name, attachments).await;
+        }
+        Ok(amended.earliest)
+    }
+
+    /// The position that a trim names. One that has been trimmed already becomes the earliest.
+    pub(super) async fn locate_trim(&self, stream: &Arc<Stream>, before: Start) -> Result<Position, Error> {
+        let mut reader = Reader::new(self.backend.clone(), stream.clone());
+        match reader.locate(before, reader.view_as_stream()?).await {
+            Err(Error::Refused(Refusal::Trimmed { earliest })) => Ok(earliest.position),
+            located => located,
+        }
+    }
+}
