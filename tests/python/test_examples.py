@@ -9,8 +9,12 @@ from conftest import PATIENCE, documented, free_port
 
 
 def run(page, folder):
+    return run_script(documented("sh", page), folder)
+
+
+def run_script(script, folder):
     ports = {"4437": free_port(), "8000": free_port()}
-    script = re.sub("|".join(ports), lambda port: str(ports[port[0]]), documented("sh", page))
+    script = re.sub("|".join(ports), lambda port: str(ports[port[0]]), script)
     path = f"{Path(os.environ['SERVER_BINARY']).parent}:{os.environ['PATH']}"
     command = ["bash", "-euc", f"trap 'kill $(jobs -p)' EXIT\n{script}"]
     done = subprocess.run(
@@ -47,3 +51,15 @@ def test_the_prep_example(tmp_path):
 
 def test_the_commands_example(tmp_path):
     assert run("commands.md", tmp_path).endswith('orders\n{"item":"milk"}\n1\n2\n3\n')
+
+
+def test_the_protocol_examples_print_what_they_say(tmp_path):
+    page = (Path(__file__).parents[2] / "PROTOCOL.md").read_text()
+    script = "".join(re.findall(r"^```sh\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    expected = re.findall(r" # → (.*)", script)
+    # Each line with an arrow is followed by a separator, so that its output can be told from that of the others.
+    script = re.sub(r" # → .*", r"; printf '\\0'", script)
+    ready = "durable-streams --port 4437 &\ncurl -s --retry 60 --retry-connrefused localhost:4437/healthz >/dev/null\n"
+    shown = run_script(ready + script, tmp_path).split("\0")[:-1]
+    assert len(expected) > 25
+    assert [(text, output) for text, output in zip(expected, shown, strict=True) if text not in output] == []
