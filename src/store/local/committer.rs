@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 
 use super::journal::{Batch, PendingView};
 use super::shared::{Durable, Local};
-use crate::store::disk::{Disk, DiskError, EarlyWrite, Frame, Pool};
+use crate::store::disk::{Disk, DiskError, Pool};
 use crate::store::error::Error;
 use crate::yielding::yield_now;
 
@@ -16,12 +16,16 @@ use crate::yielding::yield_now;
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a frame that found the disk full waits before it is written again.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
-/// A commit is light if it has at most this many changes and takes at most this long, and nobody has begun a read
-/// since the last one.
-const LIGHT_CHANGES: usize = 4;
+/// A commit is light if it has one change and takes at most this long, no other has waited for it, and nobody has begun
+/// a read since the last one.
 const LIGHT_TIME: Duration = Duration::from_millis(1);
 /// After this many light commits in a row, nothing is likely to be waiting during the next.
-const LIGHT_COMMITS: u32 = 8;
+const LIGHT_COMMITS: u32 = 16;
+/// The commit thread takes a waiting batch by itself if that has at most this many changes. Under a heavier load, the
+/// processor is the limit, and batches that grow until the committer's turn need fewer syncs.
+const FEW_CHANGES: usize = 4;
+/// It does so for at most this long, so that the committer can still tell a sync that hangs.
+const MAX_CHAIN_TIME: Duration = Duration::from_millis(100);
 
 impl Local {
     /// A batch never waits to fill up. A lone write is synced at once, and whatever arrives meanwhile shares the next
@@ -41,34 +45,76 @@ impl Local {
                 }
                 continue;
             };
-            let is_small = batch.frame.changes() <= LIGHT_CHANGES && batch.early_writes.is_empty();
+            let is_small = batch.frame.changes() == 1 && batch.early_writes.is_empty();
             let is_light = !self.context.take_was_read() && is_small;
             let pool = if is_light && light_commits == LIGHT_COMMITS { Pool::CommitInPlace } else { Pool::Commit };
-            let took = self.commit(durable, batch, pool).await;
-            light_commits = if is_light && took <= LIGHT_TIME { LIGHT_COMMITS.min(light_commits + 1) } else { 0 };
+            let was_quick = with_bounded_waits(durable, self.commit(durable, batch, pool)).await;
+            light_commits = if is_light && was_quick { LIGHT_COMMITS.min(light_commits + 1) } else { 0 };
         }
     }
 
-    /// Returns how long the disk took.
-    async fn commit(
-        &self,
-        durable: &Durable,
-        Batch { frame, early_writes, views, commit }: Batch,
-        pool: Pool,
-    ) -> Duration {
-        let failed = durable.journal.lock().failed.clone();
-        let result = match failed {
-            Some(error) => Err(error),
-            None => {
-                self.context.commits.sizes.observe(frame.changes() as f64);
-                with_bounded_waits(durable, self.write_frame(durable, (frame, early_writes), pool)).await
+    /// Returns whether that was quick, and no other batch had to wait for it.
+    ///
+    /// The log's space was written before, yet a copy-on-write file system can still find itself full. The batch has been
+    /// applied and cannot be taken back, so it is written again until there is space.
+    async fn commit(self: &Arc<Self>, durable: &Durable, mut batch: Batch, pool: Pool) -> bool {
+        loop {
+            let local = self.clone();
+            let written = durable.disk.run(pool, move |disk| Ok(local.write_batches(disk, batch, pool))).await;
+            let (last, result, was_quick) = match written {
+                Ok(written) => written,
+                Err(error) => {
+                    durable.stop_writes(&error);
+                    durable.journal.lock().give_up_waiting();
+                    return false;
+                }
+            };
+            match result {
+                Err(full @ DiskError::Full { .. }) => durable.journal.lock().space.run_short(full),
+                result => {
+                    self.finish(last, result);
+                    return was_quick;
+                }
             }
-        };
+            batch = last;
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// This blocks. If a few changes or large appends are waiting when a batch has been synced, it goes on with those,
+    /// since the disk would otherwise be idle until the committer has had its turn. Returns the last batch, which has yet
+    /// to be finished, its result, and whether all this was light.
+    fn write_batches(&self, disk: &Disk, mut batch: Batch, pool: Pool) -> (Batch, Result<(), DiskError>, bool) {
+        let Some(durable) = &self.durable else { return (batch, Ok(()), false) };
+        let (started, mut count) = (Instant::now(), 1);
+        loop {
+            let (failed, sync_started) = (durable.journal.lock().failed.clone(), Instant::now());
+            if let Err(error) = failed.map_or_else(|| disk.commit(&mut batch.frame, &batch.early_writes), Err) {
+                return (batch, Err(error), false);
+            }
+            self.context.commits.seconds.observe(sync_started.elapsed().as_secs_f64());
+            self.context.commits.sizes.observe(batch.frame.changes() as f64);
+            // Freeing a large frame takes a while, so that happens on this thread.
+            (batch.frame, batch.early_writes) = Default::default();
+            let is_disk_bound = |next: &Batch| next.frame.changes() <= FEW_CHANGES || !next.early_writes.is_empty();
+            let may_go_on = matches!(pool, Pool::Commit) && started.elapsed() < MAX_CHAIN_TIME;
+            let next = may_go_on.then(|| durable.journal.lock().next_batch_if(is_disk_bound));
+            match next.flatten() {
+                Some(next) => self.finish(std::mem::replace(&mut batch, next), Ok(())),
+                None => return (batch, Ok(()), count == 1 && started.elapsed() <= LIGHT_TIME),
+            }
+            count += 1;
+        }
+    }
+
+    /// Shows a batch to readers and answers its writers, and has the other tasks make room for more.
+    fn finish(&self, Batch { views, commit, .. }: Batch, result: Result<(), DiskError>) {
+        let Some(durable) = &self.durable else { return };
         match &result {
-            Ok(_) => self.show(views),
+            Ok(()) => self.show(views),
             Err(error) => durable.stop_writes(error),
         }
-        commit.finish(result.clone().map(drop).map_err(Error::from));
+        commit.finish(result.map_err(Error::from));
 
         let journal = durable.journal.lock();
         if journal.fills_a_checkpoint() {
@@ -77,35 +123,6 @@ impl Local {
         let is_log_short = journal.space.for_data < durable.disk.look_ahead(journal.end());
         if journal.space.shortage.is_none() && (is_log_short || journal.early.wants_a_spare()) {
             durable.needs_space.notify_one();
-        }
-        result.unwrap_or(Duration::MAX)
-    }
-
-    /// The space was written before, yet a copy-on-write file system can still find itself full. The frame has been
-    /// applied and cannot be taken back, so it is written again until there is space.
-    async fn write_frame(
-        &self,
-        durable: &Durable,
-        mut frame: (Frame, Vec<Arc<EarlyWrite>>),
-        pool: Pool,
-    ) -> Result<Duration, DiskError> {
-        loop {
-            let write = move |disk: &Disk| {
-                let started = Instant::now();
-                let result = disk.commit(&mut frame.0, &frame.1);
-                // Freeing a large frame takes a while, so that happens on this thread.
-                Ok((started.elapsed(), result.map_err(|error| (error, frame))))
-            };
-            let (took, result) = durable.disk.run(pool, write).await?;
-            self.context.commits.seconds.observe(took.as_secs_f64());
-            match result {
-                Err((full @ DiskError::Full { .. }, unwritten)) => {
-                    durable.journal.lock().space.run_short(full);
-                    frame = unwritten;
-                }
-                result => return result.map(|()| took).map_err(|(error, _)| error),
-            }
-            sleep(RETRY_PAUSE).await;
         }
     }
 

@@ -179,6 +179,10 @@ impl Journal {
         Some(batch)
     }
 
+    pub fn next_batch_if(&mut self, is_wanted: impl Fn(&Batch) -> bool) -> Option<Batch> {
+        is_wanted(self.sealed.front().unwrap_or(&self.open)).then(|| self.next_batch()).flatten()
+    }
+
     fn seal(&mut self) {
         if !self.open.frame.is_empty() {
             let views = Vec::with_capacity(self.open.views.len());
