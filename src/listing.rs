@@ -133,7 +133,7 @@ async fn find(store: &Arc<Store>, query: &Query, readable: &[&Glob]) -> Result<(
     Ok((found, None))
 }
 
-fn describe(Listed { name, config, view, kind, content_type }: &Listed) -> Value {
+fn describe(Listed { name, config, view, kind, content_type, .. }: &Listed) -> Value {
     json!({
         "path": name,
         "kind": kind.as_str(),

@@ -38,16 +38,21 @@ async function catchUp(account) {
 
 async function load() {
   const account = { balance: 0, offset: "-1", replayed: 0 };
-  // This is redirected to the newest snapshot, or to the first page if there is none.
-  const first = await checked(await fetch(`${url}?offset=snapshot`));
+  // This is redirected to the newest snapshot, or to the first page if there is none. That is right only because
+  // this stream has no retention, which could drop the events together with their snapshot.
+  let first = await fetch(`${url}?offset=snapshot`);
+  // Newer snapshots may have replaced the one that the redirect named.
+  if (first.redirected && !first.ok) first = await fetch(`${url}?offset=snapshot`);
+  await checked(first);
   const offset = first.headers.get("stream-snapshot-offset");
   if (offset) Object.assign(account, await first.json(), { offset });
   else await apply(account, first);
   await catchUp(account);
   if (account.replayed >= EVENTS_PER_SNAPSHOT) {
-    // Readers that race to this offset all store the same body, so none is refused.
+    // Readers that race to this offset all store the same body. So a 409 only says that there are enough newer ones.
     const body = JSON.stringify({ balance: account.balance });
-    await checked(await fetch(`${url}?offset=${account.offset}_snapshot`, { method: "PUT", headers, body }));
+    const stored = await fetch(`${url}?offset=${account.offset}_snapshot`, { method: "PUT", headers, body });
+    if (stored.status !== 409) await checked(stored);
   }
   return account;
 }

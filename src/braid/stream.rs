@@ -103,6 +103,7 @@ pub async fn read(
     let (content_type, mut sent) = (reader.config().content_type.clone(), HeaderMap::with_capacity(12));
     sent.insert(CURRENT_VERSION, current);
     if from.is_none() {
+        reader.check_history_is_whole()?;
         sent.insert(headers::EARLIEST_OFFSET, headers::offset_value(reader.config().offset(view.earliest)));
         if !fields.subscribes {
             // A state that does not fit in a page is labelled as the earlier one that does.

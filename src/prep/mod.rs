@@ -128,6 +128,7 @@ async fn representation(
         (content, end) = (Content::Held(document.content_after(&entry).await?), entry.end());
         fields = format!("Content-Type: {}\r\n{}", document.form.content_type, notifications::version_field(&entry));
     } else {
+        outbox.reader.check_history_is_whole()?;
         end = outbox.reader.page_end(view.earliest..view.tail, max_read).await?;
         content = outbox.page(view.earliest..end).await?;
         let config = outbox.reader.config();

@@ -8,7 +8,7 @@ use super::{
 
 /// New values for a stream's settings. `None` leaves one as it is, and `Some(None)` removes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Settings {
+pub struct SettingsUpdate {
     pub expiry: Option<Option<Expiry>>,
     pub retention_seconds: Option<Option<u64>>,
     pub retention_bytes: Option<Option<u64>>,
@@ -18,7 +18,7 @@ pub struct Settings {
 #[derive(Clone, Debug)]
 pub enum AmendRequest {
     ChangeSettings {
-        settings: Settings,
+        settings: SettingsUpdate,
         trim_before: Option<Position>,
     },
     AddSnapshot {
@@ -27,6 +27,8 @@ pub enum AmendRequest {
         trim_before: Option<Position>,
     },
     DropOvertakenSnapshots,
+    /// Has an effect only if a rebuild of the compacted form is due, and no other node has claimed it.
+    ClaimRebuild,
     /// `basis` is the compaction that the form was built for.
     ReplaceForm {
         form: CompactedForm,
@@ -46,6 +48,7 @@ pub enum AmendRequest {
 #[derive(Clone, Debug)]
 pub struct Amended {
     pub earliest: Offset,
+    pub has_effect: bool,
     /// Whether the stream has taken the attachment that was offered.
     pub has_adopted: bool,
     /// The attachments that the stream has given up or not taken, and that nothing needs any more.
@@ -65,20 +68,24 @@ impl AmendRequest {
     pub fn decide(&self, config: &Config, state: &State, moment: Moment) -> Result<(Amended, Option<Change>), Refusal> {
         let (mut view, mut extras) = (state.view.live()?, Extras::clone(&state.extras));
         let wanted_trim = self.edit(&mut extras, config, state, moment)?;
-        let trim_before = wanted_trim.map(|before| before.min(extras.trim_limit())).filter(|&at| at > view.earliest);
+        let trim_before = wanted_trim.filter(|&before| before > view.earliest);
+        if trim_before.is_some_and(|before| before > extras.trim_limit()) {
+            return Err(Refusal::TrimWithNewKeys);
+        }
         view.earliest = trim_before.unwrap_or(view.earliest);
         extras.snapshots = extras.snapshots(view).to_vec();
 
+        // A sliding TTL that is set now must not count from an earlier use.
+        let used_at = matches!(self, Self::ChangeSettings { .. }).then(|| moment.stamp_after(state.active_at));
+        let has_effect = extras != *state.extras || trim_before.is_some() || used_at.is_some();
         let is_kept = |name: &&Name| extras.attachments().any(|kept| kept == *name);
         let known = state.extras.attachments().chain(self.offered());
         let answer = Amended {
             earliest: config.offset(view.earliest),
+            has_effect,
             has_adopted: self.offered().iter().any(is_kept),
             released: known.filter(|name| !is_kept(name)).cloned().collect(),
         };
-        // A sliding TTL that is set now must not count from an earlier use.
-        let used_at = matches!(self, Self::ChangeSettings { .. }).then(|| moment.stamp_after(state.active_at));
-        let has_effect = extras != *state.extras || trim_before.is_some() || used_at.is_some();
         let change = || Change::Amend(Amendment { extras: extras.to_attributes(), trim_before, used_at });
         Ok((answer, has_effect.then(change)))
     }
@@ -103,6 +110,12 @@ impl AmendRequest {
                 return Ok(*trim_before);
             }
             Self::DropOvertakenSnapshots => {}
+            Self::ClaimRebuild => {
+                let is_due = extras.rebuild_due(config, state.view, moment).is_some_and(|due| due <= moment.now);
+                if let Some(compaction) = extras.compaction.as_mut().filter(|_| is_due) {
+                    compaction.claim(state.view.tail, moment.now);
+                }
+            }
             Self::ReplaceForm { form, lease, basis } => {
                 lease.check(moment)?;
                 // Meanwhile the keys may have changed, or somebody else may have built a later form.
@@ -111,6 +124,7 @@ impl AmendRequest {
                     && compaction.end() < form.end
                 {
                     (compaction.form, compaction.changed_at) = (Some(form.clone()), moment.now);
+                    compaction.claimed_until = Timestamp(0);
                 }
             }
             Self::RenewLease(lease) => {
@@ -128,11 +142,14 @@ impl AmendRequest {
     }
 }
 
-/// The new snapshot always stays, even if it is not among the newest, so that storing it is never in vain.
+/// The offset of a snapshot that has been dropped never gets another, so caches may keep the first.
 fn add_snapshot(snapshots: &mut Vec<Snapshot>, new: &Snapshot) -> Result<(), Refusal> {
     match snapshots.iter().find(|stored| stored.position == new.position) {
         Some(stored) if stored.has_contents_of(new) => {}
         Some(_) => return Err(Refusal::SnapshotExists),
+        None if snapshots.len() >= KEPT_SNAPSHOTS && new.position < snapshots[0].position => {
+            return Err(Refusal::SnapshotTooOld);
+        }
         None => {
             snapshots.drain(..snapshots.len().saturating_sub(KEPT_SNAPSHOTS - 1));
             snapshots.insert(snapshots.partition_point(|stored| stored.position < new.position), new.clone());
@@ -141,7 +158,7 @@ fn add_snapshot(snapshots: &mut Vec<Snapshot>, new: &Snapshot) -> Result<(), Ref
     Ok(())
 }
 
-impl Settings {
+impl SettingsUpdate {
     fn edit(&self, extras: &mut Extras, config: &Config, state: &State, now: Timestamp) -> Result<(), Refusal> {
         let mut lifetime = extras.lifetime(config);
         if let Some(expiry) = self.expiry {

@@ -63,6 +63,11 @@ impl Extras {
         self.compaction.as_ref()?.form.as_ref()
     }
 
+    /// Where a reader can start, if it accepts the compacted form in place of the history that has been trimmed.
+    pub fn first_readable(&self, view: View) -> Position {
+        self.compaction.as_ref().map_or(view.earliest, |compaction| compaction.start)
+    }
+
     /// No trim may pass this position.
     pub fn trim_limit(&self) -> Position {
         self.compaction.as_ref().map_or(Position::MAX, KeyCompaction::end)
@@ -78,10 +83,14 @@ impl Extras {
     }
 
     /// When the store next has work to do on them.
-    pub(super) fn due(&self, view: View, moment: Moment) -> Option<Timestamp> {
+    pub(super) fn due(&self, config: &Config, view: View, moment: Moment) -> Option<Timestamp> {
         let overtaken = self.has_overtaken_snapshots(view).then_some(Timestamp(0));
-        let rebuild = self.compaction.as_ref().and_then(|compaction| compaction.due(view.tail, moment));
+        let rebuild = self.rebuild_due(config, view, moment);
         [overtaken, rebuild, self.owner.as_ref().map(|owner| owner.check_due(moment))].into_iter().flatten().min()
+    }
+
+    pub fn rebuild_due(&self, config: &Config, view: View, moment: Moment) -> Option<Timestamp> {
+        self.compaction.as_ref()?.due(view.tail, self.lifetime(config).retention, moment)
     }
 
     /// The attribute that stores them, or none if they are empty.

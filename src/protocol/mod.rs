@@ -43,7 +43,7 @@ mod time_floors;
 pub mod varint;
 mod view;
 
-pub use amend::{AmendRequest, Amended, Settings};
+pub use amend::{AmendRequest, Amended, SettingsUpdate};
 pub use append::{AppendRequest, Appended};
 pub use attachment::{LEASE_SECONDS, Lease, Owner};
 pub use change::{Amendment, Append, Change};

@@ -71,12 +71,16 @@ pub enum Refusal {
 
     #[error("a snapshot with another body or type is stored at that offset; snapshots cannot be replaced")]
     SnapshotExists,
+    #[error("the stream keeps its four newest snapshots, and all of them are later than this one")]
+    SnapshotTooOld,
     #[error("no snapshot is kept at that offset; offset=snapshot leads to the newest")]
     SnapshotNotFound,
     #[error("Stream-Compact-By needs a stream of application/json")]
     CompactionNeedsJson,
     #[error("some messages are left only in the compacted form, so its keys cannot change; copy it to a new stream")]
     KeysFixed,
+    #[error("a trim needs a compacted form by the new keys; set Stream-Compact-By first, and trim in a second request")]
+    TrimWithNewKeys,
     #[error("storing this took too long, or the clock jumped meanwhile; nothing was changed, so try again")]
     LeaseExpired,
 }

@@ -11,7 +11,7 @@ pub const KEPT_SNAPSHOTS: usize = 4;
 pub struct Snapshot {
     pub position: Position,
     pub content_type: ContentType,
-    /// The SHA-256 of the body, in base64. A repeated request is recognised by it.
+    /// The first half of the body's SHA-256, in base64. A repeated request is recognised by it.
     pub digest: Box<str>,
     /// The attachment that holds the body.
     pub body: Name,

@@ -182,7 +182,7 @@ impl State {
 
     /// When the stream next needs work other than its expiry.
     pub fn upkeep_due(&self, config: &Config, moment: Moment) -> Option<Timestamp> {
-        let for_extras = (!self.extras.is_empty()).then(|| self.extras.due(self.view, moment)).flatten();
+        let for_extras = (!self.extras.is_empty()).then(|| self.extras.due(config, self.view, moment)).flatten();
         self.trim_due(config, moment).into_iter().chain(for_extras).min()
     }
 

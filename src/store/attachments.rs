@@ -48,7 +48,7 @@ impl Store {
 
     async fn create_owned(&self, request: CreateRequest, owner: Owner) -> Result<Name, Error> {
         self.backend.allow_extras().await?;
-        let name = Name::stored(&format!("{PREFIX}{}-{:016x}", self.now().0, fastrand::u64(..)));
+        let name = Name::stored(&format!("{PREFIX}{:016x}", fastrand::u64(..)));
         let created = self.create_with(&name, request, Extras::of_attachment(owner)).await?;
         if created.is_new { Ok(name) } else { Err(Error::Overloaded) }
     }

@@ -10,7 +10,7 @@ use super::read::Reader;
 use super::{LARGE_BODY_BYTES, Store, with_chunks};
 use crate::protocol::{CreateRequest, Extras, ForkRequest, Name, Position, Refusal, Start};
 
-/// How often a fork starts again because its source replaced an attachment meanwhile.
+/// How often a fork starts again because its source replaced an attachment, or was trimmed, meanwhile.
 const MAX_INHERITING_ATTEMPTS: usize = 8;
 
 impl Store {
@@ -18,6 +18,15 @@ impl Store {
     pub async fn create(&self, name: &Name, request: CreateRequest) -> Result<Created, Error> {
         if request.fork.is_none() && request.compact_by.is_none() {
             return self.create_with(name, request, Extras::default()).await;
+        }
+        let is_at_tail = request.fork.as_ref().is_some_and(|fork| fork.offset.is_none_or(|at| at == Start::Now));
+        for _ in 1..MAX_INHERITING_ATTEMPTS {
+            match Box::pin(self.create_inheriting(name, request.clone())).await {
+                // The source has been trimmed since the fork looked at it.
+                Err(Error::Refused(Refusal::ForkWithinCompactedForm { .. } | Refusal::Trimmed { .. }))
+                    if is_at_tail => {}
+                outcome => return outcome,
+            }
         }
         Box::pin(self.create_inheriting(name, request)).await
     }

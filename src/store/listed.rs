@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::cache::Stream;
-use crate::protocol::{Config, Kind, Name, State, View};
+use crate::protocol::{Config, Kind, Name, Position, State, View};
 
 /// The names that a backend has examined, each with its stream if it has one.
 pub type ExaminedNames = BTreeMap<Name, Option<Listed>>;
@@ -12,6 +12,8 @@ pub struct Listed {
     pub name: Name,
     pub config: Config,
     pub view: View,
+    /// Before the view's earliest position, if a compacted form stands in for what has been trimmed.
+    pub first_readable: Position,
     pub kind: Kind,
     /// The type that clients see, which for a document is not that of its log.
     pub content_type: Box<str>,
@@ -26,6 +28,13 @@ impl Listed {
     pub(super) fn new(name: &Name, config: Config, state: &State, view: View) -> Self {
         let content_type =
             state.attributes.get(Kind::DOCUMENT_TYPE).map_or(config.content_type.as_str(), |own| own).into();
-        Self { name: name.clone(), config, view, kind: state.kind(), content_type }
+        Self {
+            name: name.clone(),
+            config,
+            view,
+            first_readable: state.extras.first_readable(view),
+            kind: state.kind(),
+            content_type,
+        }
     }
 }

@@ -7,7 +7,7 @@ use super::cache::Stream;
 use super::error::Error;
 use super::proposal::ProposedTrim;
 use super::read::Reader;
-use crate::protocol::{AmendRequest, AppendEnd, Name, Offset, Position, Refusal, Settings, Start};
+use crate::protocol::{AmendRequest, AppendEnd, Name, Offset, Position, Refusal, SettingsUpdate, Start};
 
 impl Store {
     /// Drops the data before an offset, and returns the earliest offset that is kept.
@@ -26,10 +26,15 @@ impl Store {
     }
 
     /// Changes settings, and trims in the same commit. Returns the earliest offset that is kept.
-    pub async fn change_settings(&self, name: &Name, settings: Settings, trim: Option<Start>) -> Result<Offset, Error> {
+    pub async fn change_settings(
+        &self,
+        name: &Name,
+        settings: SettingsUpdate,
+        trim: Option<Start>,
+    ) -> Result<Offset, Error> {
         let (stream, mut trim_before) = (self.find_live(name).await?, None);
         // A document can expire too, but has no messages to drop.
-        if settings != (Settings { expiry: settings.expiry, ..Settings::default() }) {
+        if settings != (SettingsUpdate { expiry: settings.expiry, ..SettingsUpdate::default() }) {
             Reader::new(self.backend.clone(), stream.clone()).view_as_stream()?;
         }
         if let Some(before) = trim {

@@ -36,7 +36,7 @@ impl Store {
         }
         let hash = {
             let body = body.clone();
-            move || STANDARD_NO_PAD.encode(digest(&SHA256, &body)).into()
+            move || STANDARD_NO_PAD.encode(&digest(&SHA256, &body).as_ref()[..16]).into()
         };
         let digest = if body.len() > LARGE_BODY_BYTES { self.cores.run(hash).await? } else { hash() };
         self.backend.touch(&stream);

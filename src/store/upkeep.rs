@@ -17,15 +17,15 @@ impl Store {
     pub(super) async fn do_upkeep(self: Arc<Self>, stream: Arc<Stream>) -> Result<(), Error> {
         let moment = self.backend.context().clock.moment();
         let is_due = |due: Option<Timestamp>| due.is_some_and(|due| due <= moment.now);
-        let (extras, tail) = {
+        let (extras, view) = {
             let state = &stream.lock().state;
-            (state.extras.clone(), state.view.tail)
+            (state.extras.clone(), state.view)
         };
         if is_due(extras.owner.as_ref().map(|owner| owner.check_due(moment))) {
             return self.check_owner(&stream).await;
         }
         let mut outcome = Ok(());
-        if is_due(extras.compaction.as_ref().and_then(|compaction| compaction.due(tail, moment))) {
+        if is_due(extras.rebuild_due(&stream.config, view, moment)) {
             outcome = Box::pin(self.start_rebuild(&stream)).await;
         }
         if is_due(stream.lock().state.trim_due(&stream.config, moment)) {

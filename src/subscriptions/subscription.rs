@@ -54,9 +54,14 @@ pub struct Transaction<'a> {
 }
 
 /// Returns a stream's configuration and current extent, or `None` if it does not exist.
+/// The view's earliest position is the first that a worker can read, which for a compacted stream is not trimmed.
 pub async fn stream_state(store: &Arc<Store>, name: &Name) -> Result<Option<(Config, View)>, Error> {
     match store.open(name).await {
-        Ok(reader) => Ok(reader.view().live().ok().map(|view| (reader.config().clone(), view))),
+        Ok(reader) => {
+            let (view, extras) = reader.view_with_extras();
+            let view = View { earliest: extras.first_readable(view), ..view };
+            Ok(view.live().ok().map(|view| (reader.config().clone(), view)))
+        }
         Err(Error::Refused(_)) => Ok(None),
         Err(error) => Err(error),
     }
@@ -126,9 +131,9 @@ impl Subscription {
         }
         let mut listing = self.store.list(literal);
         while let Some(page) = listing.next_page().await? {
-            page.iter()
-                .filter(|stream| self.matches(&stream.name))
-                .for_each(|stream| visit(&stream.name, &stream.config, stream.view));
+            page.iter().filter(|stream| self.matches(&stream.name)).for_each(|stream| {
+                visit(&stream.name, &stream.config, View { earliest: stream.first_readable, ..stream.view })
+            });
         }
         Ok(())
     }

@@ -20,8 +20,8 @@ function events(count, resets) {
   const random = (below) => (seed = (seed * 48_271) % 2_147_483_647) % below;
   const [all, present] = [[], new Set()];
   for (let number = 0; number < count; number++) {
-    // Half of the keys fall silent before the last reset, which must then remove them.
-    const [type, key] = [TYPES[random(2)], String(random(number < resets.at(-1) ? 250 : 125))];
+    // Half of the keys fall silent near the end, so that a reset there must remove them.
+    const [type, key] = [TYPES[random(2)], String(random(number < 99_000 ? 250 : 125))];
     const operation = !present.has(type + key) ? "insert" : random(4) ? "update" : "delete";
     present[operation === "delete" ? "delete" : "add"](type + key);
     all.push({ type, key, ...(operation !== "delete" && { value: { id: key, number } }), headers: { operation } });
@@ -49,31 +49,42 @@ async function join(url) {
   return () => TYPES.map((type) => Object.fromEntries(db.collections[type].toArray.map((row) => [row.id, row.number])));
 }
 
-test("a client's state from the compacted form equals that of a full replay", async () => {
+async function send(method, url, messages, headers) {
+  const body = JSON.stringify(messages);
+  expect((await fetch(url, { method, body, headers: { "content-type": contentType, ...headers } })).ok).toBe(true);
+}
+
+const read = async (url) => (await stream({ url, live: false })).json();
+
+/** Writes the messages to a plain stream and to a compacted one, and waits for the compaction. */
+async function writeBoth(messages) {
   const data = temporaryDirectory();
   const server = await startServer(["--data-dir", data.path]);
   onTestFinished(() => server.stop().then(data.remove));
   const [full, compacted] = ["full", "compacted"].map((name) => `${server.origin}/v1/stream/${name}`);
-  const send = async (method, url, messages, headers) => {
-    const body = JSON.stringify(messages);
-    expect((await fetch(url, { method, body, headers: { "content-type": contentType, ...headers } })).ok).toBe(true);
-  };
   await send("PUT", full, []);
   await send("PUT", compacted, [], { "stream-compact-by": "/type, /key" });
-  const all = events(100_200, [30_000, 99_000]);
-  const [early, late] = [all.slice(0, 100_000), all.slice(100_000)];
-  for (let start = 0; start < early.length; start += 1000) {
-    for (const url of [full, compacted]) await send("POST", url, early.slice(start, start + 1000));
+  for (let start = 0; start < messages.length; start += 1000) {
+    for (const url of [full, compacted]) await send("POST", url, messages.slice(start, start + 1000));
   }
+  await vi.waitUntil(async () => (await read(compacted)).length < 1000, { timeout: PATIENCE, interval: 200 });
+  return { full, compacted };
+}
 
-  const read = async () => (await stream({ url: compacted, live: false })).json();
-  await vi.waitUntil(async () => (await read()).length < 1000, { timeout: PATIENCE, interval: 200 });
-  expect(materialize(await read())).toEqual(materialize(early));
-  expect(Object.keys(materialize(early)[0]).length).toBeGreaterThan(50);
+test("the state from the compacted form equals that of a full replay, with updates, deletes and resets", async () => {
+  const { full, compacted } = await writeBoth(events(100_000, [30_000, 99_000]));
+  const replayed = materialize(await read(full));
+  expect(Object.keys(replayed[0]).length).toBeGreaterThan(50);
+  expect(materialize(await read(compacted))).toEqual(replayed);
+});
+
+// The database throws at a reset on any live stream, so this has none.
+test("a database that joins the compacted stream equals one that replays it, and stays live", async () => {
+  const all = events(100_200, []);
+  const { full, compacted } = await writeBoth(all.slice(0, 100_000));
   const [replayed, joined] = [await join(full), await join(compacted)];
-  expect(replayed()).toEqual(materialize(early));
+  expect(replayed()).toEqual(materialize(all.slice(0, 100_000)));
   expect(joined()).toEqual(replayed());
-
-  await send("POST", compacted, late);
+  await send("POST", compacted, all.slice(100_000));
   await expect.poll(joined, { timeout: PATIENCE }).toEqual(materialize(all));
 });

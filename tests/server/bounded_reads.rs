@@ -215,8 +215,9 @@ async fn each_form_has_its_own_tag_and_is_cached_only_when_it_is_final() {
         (format!("since={past}"), false),
         (format!("since={past}&limit=1"), true),
         (format!("until={future}"), false),
-        (format!("until={tail}"), true),
-        ("limit=2".into(), true),
+        (format!("until={tail}"), false),
+        (format!("until={}", moved(&tail, -2)), true),
+        ("limit=2".into(), false),
         ("limit=3&records=true".into(), false),
         ("records=true".into(), false),
     ] {

@@ -95,7 +95,7 @@ async fn every_offset_stays_valid_through_rebuilds_and_trims() {
 }
 
 #[tokio::test]
-async fn readers_miss_nothing_while_forms_are_replaced_under_them() {
+async fn readers_and_forks_miss_nothing_while_forms_are_replaced_under_them() {
     for server in each_store(&["--max-read", "16KiB"]) {
         create(&server, "s").await;
         let all: Vec<_> = (0..20_000).map(|number| message(number, 2000)).collect();
@@ -115,7 +115,16 @@ async fn readers_miss_nothing_while_forms_are_replaced_under_them() {
                 }
             }
         };
-        tokio::join!(write, read(), read());
+        let fork = async {
+            for _ in 0..30 {
+                server.fork("fork", "s").await.is(201);
+                let (read, _) = server.messages("fork", "-1", "").await;
+                let count = read.last().map_or(0, |last| last["n"].as_u64().unwrap() as usize + 1);
+                assert!(latest(&read) == latest(&all[..count]));
+                server.delete("fork").await;
+            }
+        };
+        tokio::join!(write, read(), read(), fork);
     }
 }
 
@@ -169,6 +178,8 @@ async fn keys_are_checked_and_change_only_while_the_history_is_whole() {
     server.put("s", JSON).header("stream-compact-by", "/n").await.fails(409, "STREAM_EXISTS", "Compact-By");
     server.append("s", JSON, r#"[{"a":1,"k":1},{"a":1,"k":2},{"a":2,"k":2},{"k":2},{"a":1,"k":2,"last":true}]"#).await;
     server.change("s", "stream-compact-by", "none").await.is(204);
+    let with_trim = server.change("s", "stream-compact-by", "/k").header("stream-trim-before", "now");
+    with_trim.await.fails(409, "TRIM_WITH_NEW_KEYS", "second request");
     server.change("s", "stream-compact-by", "/a").header("stream-compact-by", "/k").await.is(204);
     trim(&server, "s").await;
     assert_eq!(server.read("s").await, r#"[{"a":1,"k":1},{"a":2,"k":2},{"k":2},{"a":1,"k":2,"last":true}]"#);
@@ -188,4 +199,48 @@ async fn more_keys_than_memory_holds_are_compacted_exactly() {
     trim(&server, "s").await;
     let expected = [0..1000, 5000..239_000, 1000..5000, 239_000..240_000].into_iter().flatten();
     assert!(server.messages("s", "-1", "").await.0.into_iter().eq(expected.map(|key| json!([key]))));
+}
+
+#[tokio::test]
+async fn retention_by_age_drops_a_superseded_message_however_little_follows_it() {
+    let server = Server::start(&[]);
+    let create = server.put("s", JSON).header("stream-compact-by", "/0").header("stream-retention-seconds", "1");
+    create.body(r#"[[1,"secret"],[2],[1]]"#).await.is(201);
+    eventually("the history was dropped", async || server.read("s?compacted=false").await == "[]").await;
+    assert_eq!(server.read("s").await, "[[2],[1]]");
+}
+
+#[tokio::test]
+async fn the_other_protocols_never_take_a_trimmed_history_for_the_state() {
+    for server in each_store(&[]) {
+        let start = create(&server, "s").await;
+        let spec = json!({ "type": "pull-wake", "pattern": "s", "wake_stream": "wakes" });
+        server.create("wakes", JSON).await;
+        server.put("__ds/subscriptions/sub", JSON).body(spec.to_string()).await.is(201);
+        fill(&server, "s", 0..10, 2).await;
+        trim(&server, "s").await;
+        let wake = server.post("__ds/subscriptions/sub/claim", JSON, r#"{"worker":"w"}"#).await.is(200).json();
+        assert_eq!(wake["streams"][0]["acked_offset"], start);
+        for (header, value) in [("subscribe", "true"), ("accept-events", "\"prep\"")] {
+            server.get("s").header(header, value).await.fails(410, "OFFSET_TRIMMED", "");
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs NATS"]
+async fn of_two_nodes_that_both_write_only_one_rebuilds() {
+    let server = Server::in_cluster([&[], &[]]);
+    server.create("s", JSON).await;
+    let (_, tail) = fill(&server, "s", 0..100_000, u64::MAX).await;
+    let nodes = [&server, &server.twin.as_ref().unwrap().0];
+    let before = nodes.map(Server::bytes_written);
+    // Each node gets one of these, and with it the time of the rebuild.
+    for _ in nodes {
+        server.change("s", "stream-compact-by", "/k").await.is(204);
+    }
+    let is_compacted = async || server.head("s").await.header("stream-compacted-to") == Some(&tail);
+    eventually("the stream was compacted", is_compacted).await;
+    let written = [0, 1].map(|node| nodes[node].bytes_written() - before[node]);
+    assert_eq!(written.iter().filter(|&&bytes| bytes > 1 << 20).count(), 1, "{written:?}");
 }

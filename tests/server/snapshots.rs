@@ -109,6 +109,7 @@ async fn the_four_newest_are_kept_and_a_fork_keeps_those_before_it() {
             }
             assert_eq!(newest(&server, name).await.as_ref(), Some(&offsets[kept.end - 1]));
         };
+        server.put_snapshot("s", &offsets[1], "other").await.fails(409, "SNAPSHOT_TOO_OLD", "four newest");
         check("s", 2..6).await;
         server.delete("s").await;
         check("fork", 2..4).await;

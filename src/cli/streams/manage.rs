@@ -7,7 +7,7 @@ use reqwest::{Method, StatusCode};
 use serde_json::{Map, Value, json};
 
 use super::Common;
-use super::settings::Settings;
+use super::settings::SettingFlags;
 use crate::client::{Cause, Failure, Reply, printable};
 
 /// Each field of `info`, and its header.
@@ -48,7 +48,7 @@ pub struct Create {
     #[arg(long = "type", visible_alias = "content-type", value_name = "TYPE")]
     content_type: Option<String>,
     #[command(flatten)]
-    settings: Settings,
+    settings: SettingFlags,
     /// Start it with the data of this stream
     #[arg(long, value_name = "STREAM")]
     fork: Option<String>,

@@ -12,7 +12,7 @@ const NONE: &str = "none";
 
 /// Each value is that of its header.
 #[derive(Args)]
-pub struct Settings {
+pub struct SettingFlags {
     /// Delete it once it has been unused for this long
     #[arg(long, value_name = "TIME", value_parser = seconds, conflicts_with = "expires_at")]
     ttl: Option<String>,
@@ -38,7 +38,7 @@ fn bytes(text: &str) -> Result<String, String> {
     Ok(if text == NONE { text.into() } else { values::size(text)?.to_string() })
 }
 
-impl Settings {
+impl SettingFlags {
     fn headers(&self) -> impl Iterator<Item = (&'static str, &String)> {
         let all = [
             ("stream-ttl", &self.ttl),
@@ -64,7 +64,7 @@ pub struct Set {
     /// The stream's name, or its URL
     stream: String,
     #[command(flatten)]
-    settings: Settings,
+    settings: SettingFlags,
     #[command(flatten)]
     common: Common,
 }

@@ -78,7 +78,9 @@ export class Tail {
    */
   async #read(mayWait, signal) {
     const [last, live] = this.offset ? ["", mayWait ? "long-poll" : ""] : [String(this.last), ""];
-    const page = await call(urlOf(this.subject.name, { offset: this.offset, last, live, compacted: "false" }), { signal });
+    const page = await call(urlOf(this.subject.name, { offset: this.offset, last, live, compacted: "false" }), {
+      signal,
+    });
     const start = this.offset || (page.headers.get("stream-start-offset") ?? "");
     const bytes = await readAtMost(page, this.subject.isJson && this.subject.view !== "hex" ? MAX_PAGE_BYTES : 1 << 17);
     signal.throwIfAborted();

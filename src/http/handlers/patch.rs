@@ -8,11 +8,11 @@ use crate::http::app::App;
 use crate::http::headers;
 use crate::http::request::{RequestBody, offset, settings};
 use crate::http::response::{Problem, respond_without_body};
-use crate::protocol::{Name, Settings};
+use crate::protocol::{Name, SettingsUpdate};
 
 pub async fn patch(app: &App, name: &Name, request: &Parts, body: &mut RequestBody) -> Result<Response, Problem> {
     let (before, settings) = (offset(&request.headers, &headers::TRIM_BEFORE)?, settings(app, request)?);
-    let changes_settings = settings != Settings::default();
+    let changes_settings = settings != SettingsUpdate::default();
     if before.is_none() && !changes_settings {
         let complaint = "is missing; PATCH trims up to that offset, or changes Stream-TTL, Stream-Expires-At, \
             Stream-Compact-By or the retention headers";

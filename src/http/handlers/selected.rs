@@ -65,15 +65,12 @@ async fn cut_to_page(reader: &mut Reader, selected: &mut Selected, max_bytes: u6
     Ok(())
 }
 
-/// Whether no later append can change the page. One without options is cached in any case, as the base protocol says.
+/// Whether no later append can change the page, or its `Stream-Up-To-Date`. One without options is cached in any case,
+/// as the base protocol says.
 fn is_final(query: &ReadQuery, selected: &Selected) -> bool {
-    let is_full = selected.range.end < selected.view.tail || selected.view.closed || selected.reaches_limit;
-    match query.selection.until {
-        _ if selected.form.is_some() => false,
-        Some(Until::Offset(Start::Now)) => false,
-        Some(Until::Offset(_)) => true,
-        _ => is_full || !query.has_options(),
-    }
+    let is_relative = query.selection.until == Some(Until::Offset(Start::Now));
+    let is_complete = selected.range.end < selected.view.tail || selected.view.closed || !query.has_options();
+    is_complete && !is_relative && selected.form.is_none()
 }
 
 fn variant(ReadQuery { selection, wants_records, .. }: &ReadQuery, selected: &Selected) -> String {

@@ -8,8 +8,8 @@ use crate::http::app::{App, Settings};
 use crate::http::headers;
 use crate::http::response::Problem;
 use crate::protocol::{
-    self, AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, KeyPointers, Offset, Producer, Refusal,
-    Retention, Start, TtlMode,
+    AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, KeyPointers, Offset, Producer, Refusal, Retention,
+    SettingsUpdate, Start, TtlMode,
 };
 
 /// What a request's headers ask of a new stream.
@@ -30,7 +30,7 @@ pub fn creation(app: &App, request: &Parts) -> Result<CreateRequest, Problem> {
 }
 
 /// The settings that a request's headers change. The value `none` removes one.
-pub fn settings(app: &App, request: &Parts) -> Result<protocol::Settings, Problem> {
+pub fn settings(app: &App, request: &Parts) -> Result<SettingsUpdate, Problem> {
     use headers::{COMPACT_BY, EXPIRES_AT, RETENTION_BYTES, RETENTION_SECONDS, TTL};
     let (sent, mut values) = (&request.headers, request.headers.clone());
     for name in [TTL, EXPIRES_AT, RETENTION_SECONDS, RETENTION_BYTES, COMPACT_BY] {
@@ -39,7 +39,7 @@ pub fn settings(app: &App, request: &Parts) -> Result<protocol::Settings, Proble
         }
     }
     let has = |name: HeaderName| sent.contains_key(name);
-    Ok(protocol::Settings {
+    Ok(SettingsUpdate {
         expiry: (has(TTL) || has(EXPIRES_AT)).then_some(expiry(&values, app.settings.ttl_mode)?),
         retention_seconds: has(RETENTION_SECONDS).then_some(retention_limit(&values, &RETENTION_SECONDS)?),
         retention_bytes: has(RETENTION_BYTES).then_some(retention_limit(&values, &RETENTION_BYTES)?),

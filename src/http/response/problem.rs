@@ -206,6 +206,8 @@ fn classify(refusal: &Refusal) -> (StatusCode, &'static str) {
         Refusal::SnapshotExists => (Status::CONFLICT, "SNAPSHOT_EXISTS"),
         Refusal::SnapshotNotFound => (Status::NOT_FOUND, "SNAPSHOT_NOT_FOUND"),
         Refusal::CompactionNeedsJson => (Status::BAD_REQUEST, "COMPACTION_NEEDS_JSON"),
+        Refusal::SnapshotTooOld => (Status::CONFLICT, "SNAPSHOT_TOO_OLD"),
+        Refusal::TrimWithNewKeys => (Status::CONFLICT, "TRIM_WITH_NEW_KEYS"),
         Refusal::KeysFixed => (Status::CONFLICT, "KEYS_FIXED"),
         Refusal::LeaseExpired => (Status::SERVICE_UNAVAILABLE, "OVERLOADED"),
     }

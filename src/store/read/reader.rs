@@ -91,6 +91,12 @@ impl Reader {
         self.stream.lock().committed_extras.form().is_some()
     }
 
+    /// Refuses a reader who would take the history for the whole state, while a part of that is only in the compacted form.
+    pub fn check_history_is_whole(&self) -> Result<(), Refusal> {
+        let (view, extras) = self.view_with_extras();
+        self.config().check_kept(extras.first_readable(view), view)
+    }
+
     pub fn newest_snapshot(&self) -> Option<Offset> {
         let (view, extras) = self.view_with_extras();
         extras.snapshots(view).last().map(|snapshot| self.config().offset(snapshot.position))

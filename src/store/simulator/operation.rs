@@ -8,7 +8,7 @@ use fastrand::Rng;
 use super::observation::Observation;
 use crate::protocol::{
     AppendRequest, ContentType, CreateRequest, Expiry, ForkRequest, KeyPointers, Life, Name, Position, Producer,
-    Refusal, Retention, Settings, Start, TtlMode,
+    Refusal, Retention, SettingsUpdate, Start, TtlMode,
 };
 use crate::store::{Error, NewSnapshot, Store};
 
@@ -43,7 +43,7 @@ enum Kind {
     Append(AppendRequest),
     Trim(Position),
     Snapshot { at: Position, body: Bytes, trims: bool },
-    Change(Settings),
+    Change(SettingsUpdate),
     Delete,
 }
 
@@ -99,7 +99,7 @@ impl Operation {
             }
             (Some(_), 10..14) if leaf == EXPIRING => {
                 let expiry = rng.bool().then(|| Expiry::Ttl { seconds: rng.u64(1..20), mode: TtlMode::Fixed });
-                Kind::Change(Settings { expiry: Some(expiry), ..Settings::default() })
+                Kind::Change(SettingsUpdate { expiry: Some(expiry), ..SettingsUpdate::default() })
             }
             _ => Kind::Append(AppendRequest {
                 content_type: content_type(client),
