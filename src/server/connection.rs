@@ -46,11 +46,13 @@ pub fn serve(
     let counted = shared.api.count_connection();
     let header = if peer.is_over_limit { CLOSE_TIMEOUT } else { shared.timeouts.header };
     let activity = Activity::new(Timeouts { header, ..shared.timeouts });
+    // The future keeps the space of what it has captured, even once that has been moved.
+    let socket = Box::new(socket);
     async move {
         let (socket, unread) = match &tls {
-            Some(tls) => return Box::pin(serve_tls(&shared, socket, tls, &activity, peer)).await,
-            None if peer.is_over_limit => (socket, Bytes::new()),
-            None => match direct::serve(&shared, socket, &activity, &peer).await {
+            Some(tls) => return Box::pin(serve_tls(&shared, *socket, tls, &activity, peer)).await,
+            None if peer.is_over_limit => (*socket, Bytes::new()),
+            None => match direct::serve(&shared, unbox(socket), &activity, &peer).await {
                 Ok(Some(unserved)) => unserved,
                 outcome => return log_failure(outcome.map(drop)),
             },
@@ -58,6 +60,12 @@ pub fn serve(
         Box::pin(serve_with_hyper(&shared, Socket::new(socket, unread), &activity, peer)).await;
         drop((permit, counted));
     }
+}
+
+/// Frees the box at once. Moving out of it in place would free it only with the future.
+#[expect(clippy::boxed_local)]
+fn unbox(socket: Box<TcpStream>) -> TcpStream {
+    *socket
 }
 
 async fn serve_tls(shared: &Arc<Shared>, socket: TcpStream, tls: &Tls, activity: &Arc<Activity>, peer: Peer) {

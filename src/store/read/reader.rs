@@ -134,20 +134,24 @@ impl Reader {
 
     /// Waits until the view differs from `seen`, or returns `None` because the server is stopping.
     /// From the first call on, this reader keeps a sliding TTL from running out.
-    pub async fn changed(&mut self, seen: View) -> Option<View> {
+    /// An `async fn` would hold its arguments twice, for every idle reader.
+    pub fn changed(&mut self, seen: View) -> impl Future<Output = Option<View>> {
         self.forget_read_ahead();
         if !std::mem::replace(&mut self.is_following, true) {
             self.stream.lock().followers += 1;
             self.backend.follow(&self.stream);
         }
-        loop {
-            let changed = self.stream.changed.notified();
-            if self.backend.context().is_ending_live_reads() {
-                return None;
-            }
-            match self.view() {
-                view if view != seen => return Some(view),
-                _ => changed.await,
+        async move {
+            loop {
+                let changed = self.stream.changed.notified();
+                if self.backend.context().is_ending_live_reads() {
+                    return None;
+                }
+                let view = self.view();
+                if view != seen {
+                    return Some(view);
+                }
+                changed.await;
             }
         }
     }
