@@ -27,8 +27,8 @@ pub enum AmendRequest {
         trim_before: Option<Position>,
     },
     DropOvertakenSnapshots,
-    /// Has an effect only if a rebuild of the compacted form is due, and no other node has claimed it.
-    ClaimRebuild,
+    /// Has an effect only if a rebuild of the compacted form is due, and no other node has begun it.
+    BeginRebuild,
     /// `basis` is the compaction that the form was built for.
     ReplaceForm {
         form: CompactedForm,
@@ -110,10 +110,10 @@ impl AmendRequest {
                 return Ok(*trim_before);
             }
             Self::DropOvertakenSnapshots => {}
-            Self::ClaimRebuild => {
+            Self::BeginRebuild => {
                 let is_due = extras.rebuild_due(config, state.view, moment).is_some_and(|due| due <= moment.now);
                 if let Some(compaction) = extras.compaction.as_mut().filter(|_| is_due) {
-                    compaction.claim(state.view.tail, moment.now);
+                    compaction.begin_rebuild(state.view.tail, moment.now);
                 }
             }
             Self::ReplaceForm { form, lease, basis } => {
@@ -124,7 +124,7 @@ impl AmendRequest {
                     && compaction.end() < form.end
                 {
                     (compaction.form, compaction.changed_at) = (Some(form.clone()), moment.now);
-                    compaction.claimed_until = Timestamp(0);
+                    compaction.rebuilding_until = Timestamp(0);
                 }
             }
             Self::RenewLease(lease) => {

@@ -55,6 +55,7 @@ impl Extras {
         &self.snapshots[self.snapshots.partition_point(|snapshot| snapshot.position < view.earliest)..]
     }
 
+    /// Whether a trim has passed the positions of some, which have yet to be dropped.
     pub fn has_overtaken_snapshots(&self, view: View) -> bool {
         self.snapshots.first().is_some_and(|oldest| oldest.position < view.earliest)
     }

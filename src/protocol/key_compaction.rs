@@ -24,7 +24,7 @@ pub struct KeyCompaction {
     /// When the form was last built, or else when compaction was turned on.
     pub changed_at: Timestamp,
     /// In a cluster, no node starts a rebuild before this time, since one is under way.
-    pub claimed_until: Timestamp,
+    pub rebuilding_until: Timestamp,
 }
 
 /// Of the messages up to `end`: the latest for each key, and all that have no key.
@@ -39,7 +39,7 @@ pub struct CompactedForm {
 
 impl KeyCompaction {
     pub fn new(keys: KeyPointers, start: Position, now: Timestamp) -> Self {
-        Self { keys, start, form: None, changed_at: now, claimed_until: Timestamp(0) }
+        Self { keys, start, form: None, changed_at: now, rebuilding_until: Timestamp(0) }
     }
 
     /// The history may be trimmed up to here without the loss of any key's latest message.
@@ -62,12 +62,12 @@ impl KeyCompaction {
             Some(seconds) if new_bytes > 0 => seconds.max(usual).max(self.form_bytes() / RETENTION_BYTES_PER_SECOND),
             _ => return None,
         };
-        Some(moment.corrected(self.changed_at).plus_seconds(pause).max(self.claimed_until))
+        Some(moment.corrected(self.changed_at).plus_seconds(pause).max(self.rebuilding_until))
     }
 
     /// Leaves the rebuild up to `tail` to one node, for as long as that can be expected to take.
-    pub(super) fn claim(&mut self, tail: Position, now: Timestamp) {
+    pub(super) fn begin_rebuild(&mut self, tail: Position, now: Timestamp) {
         let bytes = self.form_bytes() + tail - self.end();
-        self.claimed_until = now.plus_seconds(LONG_PAUSE_SECONDS + bytes / LEAST_BYTES_PER_SECOND);
+        self.rebuilding_until = now.plus_seconds(LONG_PAUSE_SECONDS + bytes / LEAST_BYTES_PER_SECOND);
     }
 }

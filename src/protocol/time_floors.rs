@@ -1,6 +1,6 @@
 //! Keeping the times that readers see in order, although the clock has been set back.
 //!
-//! A stamp from a clock that was far ahead does not hold later stamps back, or expiry and retention would wait for the
+//! A time from a clock that was far ahead does not hold later times back, or expiry and retention would wait for the
 //! wrong date. Stored times can therefore go back. Where they do, the stream notes a floor: no later append is shown
 //! with an earlier time. Releases that do not know this attribute pass over it.
 

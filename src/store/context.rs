@@ -8,10 +8,10 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
 
+use super::append_ends::KnownAppendEnds;
 use super::cache::{Cache, PinnedChunks, Stream};
 use super::clock::Clock;
 use super::error::Error;
-use super::large_appends::LargeAppends;
 use super::usage::Commits;
 use crate::protocol::Name;
 
@@ -34,7 +34,7 @@ pub struct Context {
     pub clock: Clock,
     pub cache: Cache,
     pub pinned: PinnedChunks,
-    pub large_appends: LargeAppends,
+    pub append_ends: KnownAppendEnds,
     pub commits: Commits,
     pub observer: OnceLock<Observer>,
     is_ending_live_reads: AtomicBool,
@@ -49,7 +49,7 @@ impl Context {
             clock,
             cache: Cache::default(),
             pinned: PinnedChunks::new(limits.memory),
-            large_appends: LargeAppends::default(),
+            append_ends: KnownAppendEnds::default(),
             commits: Commits::default(),
             observer: OnceLock::new(),
             is_ending_live_reads: false.into(),

@@ -35,6 +35,7 @@
 //! Above the seam, requests lock only a stream or one small table, such as the budget of pinned chunks. Such a lock is
 //! held briefly, one at a time, and never across an `await`. `local` and `nats` each state the order of their own locks.
 
+mod append_ends;
 mod attachments;
 mod backend;
 mod cache;
@@ -46,7 +47,6 @@ mod creation;
 pub mod disk;
 mod error;
 mod key_compaction;
-mod large_appends;
 mod listed;
 mod listing;
 mod local;

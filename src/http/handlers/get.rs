@@ -5,6 +5,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 
 use super::read::{Extent, Read};
+use super::selected;
 use crate::http::app::App;
 use crate::http::direct::Direct;
 use crate::http::headers;
@@ -52,7 +53,7 @@ pub async fn read(
         Some(Live::Sse) if is_plain => Box::pin(send_events(read, position)).await,
         Some(Live::Sse) => Box::pin(send_selected_events(read, position)).await,
         _ if is_plain => send_plain_page(read, position, view).await,
-        _ => Box::pin(super::selected::send_page(read, position)).await,
+        _ => Box::pin(selected::answer(read, position)).await,
     }
 }
 

@@ -4,8 +4,8 @@
 //! decide who answers. An [`Overlay`] may handle a request by its headers, or take over one that the base protocol has
 //! refused. Otherwise `dispatch` checks the permission that the method needs, and calls its handler.
 //!
-//! A GET is a `read`, which is `selected` if it has options, and ends in `send`. Requests for a `snapshot` have a file of
-//! their own, whatever their method.
+//! `get` finds where a read starts, and `selected` finds where it ends if it has options. `read` then gives it its
+//! headers, and `send` its body. Requests for a `snapshot` have a file of their own, whatever their method.
 //!
 //! Handlers hold no rules of the protocol. Each parses its request, calls the store, and builds the response.
 

@@ -14,7 +14,7 @@ use crate::http::response::assembled::{self, AssembledPage, Assembler};
 use crate::protocol::{Position, Start, Until};
 use crate::store::{Error, Reader, Selected, Selector};
 
-pub async fn send_page(mut read: Read<'_>, position: Position) -> Result<Response, Problem> {
+pub async fn answer(mut read: Read<'_>, position: Position) -> Result<Response, Problem> {
     let (mut selected, assembled) = select(&mut read, position).await?;
     if assembled.is_none() {
         cut_to_page(&mut read.reader, &mut selected, read.app.settings.max_read).await?;

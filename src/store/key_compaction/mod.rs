@@ -57,7 +57,7 @@ impl Store {
     /// turn for it now, it stays due.
     pub(super) async fn start_rebuild(self: &Arc<Self>, stream: &Arc<Stream>) -> Result<(), Error> {
         if is_small(stream) {
-            return self.claim_and_rebuild(stream).await;
+            return self.rebuild_unless_begun(stream).await;
         }
         let identity = (stream.name.clone(), stream.config.id);
         if self.rebuilds.large.available_permits() == 0 || !self.rebuilds.in_background.lock().insert(identity.clone())
@@ -67,7 +67,7 @@ impl Store {
         let (store, stream, mut tasks) = (self.clone(), stream.clone(), self.tasks.lock());
         while tasks.try_join_next().is_some() {}
         tasks.spawn(async move {
-            match store.claim_and_rebuild(&stream).await {
+            match store.rebuild_unless_begun(&stream).await {
                 Ok(()) | Err(Error::Refused(_) | Error::Stopping | Error::Busy(_)) => {}
                 Err(error) => {
                     tracing::error!("the stream {} could not be compacted: {error}", stream.name);
@@ -80,8 +80,8 @@ impl Store {
     }
 
     /// In a cluster, every node that has written to the stream finds the rebuild due at the same time.
-    async fn claim_and_rebuild(&self, stream: &Arc<Stream>) -> Result<(), Error> {
-        let is_ours = !self.is_shared() || self.amend(stream, AmendRequest::ClaimRebuild).await?.has_effect;
+    async fn rebuild_unless_begun(&self, stream: &Arc<Stream>) -> Result<(), Error> {
+        let is_ours = !self.is_shared() || self.amend(stream, AmendRequest::BeginRebuild).await?.has_effect;
         if is_ours { self.rebuild(stream).await } else { Ok(()) }
     }
 
@@ -152,7 +152,7 @@ impl Store {
             }
         };
         let superseded = scan.await;
-        finder.delete_runs().await;
+        finder.delete_spills().await;
         superseded
     }
 

@@ -1,8 +1,8 @@
 //! Finding the messages that a later one with the same key has superseded, in linear time and little memory.
 //!
 //! Messages are numbered as they come, and a map holds the latest number for each key. When that map is full, it is
-//! written to a temporary attachment as a run, and starts again. A run is split into partitions by the keys' first
-//! bytes. At the end, each partition is read back from all runs and put through the map by itself.
+//! written to a temporary attachment as a spill, and starts again. A spill is split into partitions by the keys' first
+//! bytes. At the end, each partition is read back from all spills and put through the map by itself.
 //!
 //! Beside the map, memory holds one bit for each message. A partition fits the map's usual size up to 14 million keys.
 
@@ -17,7 +17,7 @@ use crate::store::cache::Stream;
 use crate::store::error::Error;
 use crate::yielding::yield_now;
 
-/// With one more batch, this many keys fit a map of 2^18 entries, which takes 6.6 MB. Tests use less, to reach the runs.
+/// With one more batch, this many keys fit a map of 2^18 entries, which takes 6.6 MB. Tests use less, to reach the spills.
 const KEYS_IN_MEMORY: usize = if cfg!(test) { 8 } else { 220_000 };
 const PARTITIONS: usize = 64;
 /// A key, and the number of its latest message.
@@ -46,14 +46,14 @@ pub struct SupersededFinder<'a> {
     latest: HashMap<Key, u64>,
     superseded: Superseded,
     attachment: Option<NewAttachment>,
-    /// For each run, where each of its partitions starts in the attachment, and where the last one ends.
-    runs: Vec<Vec<Position>>,
+    /// For each spill, where each of its partitions starts in the attachment, and where the last one ends.
+    spills: Vec<Vec<Position>>,
 }
 
 impl<'a> SupersededFinder<'a> {
     pub fn new(store: &'a Store, stream: &'a Stream) -> Self {
         let (latest, superseded) = Default::default();
-        Self { store, stream, count: 0, latest, superseded, attachment: None, runs: Vec::new() }
+        Self { store, stream, count: 0, latest, superseded, attachment: None, spills: Vec::new() }
     }
 
     /// Takes the keys of the next messages.
@@ -62,14 +62,14 @@ impl<'a> SupersededFinder<'a> {
             key.inspect(|&key| self.note(key, self.count));
             self.count += 1;
         }
-        if self.latest.len() >= KEYS_IN_MEMORY { self.write_run().await } else { Ok(()) }
+        if self.latest.len() >= KEYS_IN_MEMORY { self.write_spill().await } else { Ok(()) }
     }
 
     fn note(&mut self, key: Key, number: u64) {
         self.latest.insert(key, number).inspect(|&earlier| self.superseded.insert(earlier));
     }
 
-    async fn write_run(&mut self) -> Result<(), Error> {
+    async fn write_spill(&mut self) -> Result<(), Error> {
         let mut latest = std::mem::take(&mut self.latest);
         let split = move || {
             let mut partitions = vec![Vec::new(); PARTITIONS];
@@ -78,24 +78,24 @@ impl<'a> SupersededFinder<'a> {
             }
             (latest, partitions.iter().map(Vec::len).collect::<Vec<_>>(), Bytes::from(partitions.concat()))
         };
-        let (lengths, run);
-        (self.latest, lengths, run) = self.store.cores.run(split).await?;
+        let (lengths, spill);
+        (self.latest, lengths, spill) = self.store.cores.run(split).await?;
         let mut bounds = vec![self.attachment.as_ref().map_or(0, |attachment| attachment.len)];
         for (index, len) in lengths.into_iter().enumerate() {
             bounds.push(bounds[index] + len as Position);
         }
-        self.runs.push(bounds);
-        self.store.write_to_attachment(self.stream, &mut self.attachment, run).await
+        self.spills.push(bounds);
+        self.store.write_to_attachment(self.stream, &mut self.attachment, spill).await
     }
 
     pub async fn finish(&mut self) -> Result<Superseded, Error> {
         if let Some(name) = self.attachment.as_ref().map(|attachment| attachment.name.clone()) {
             if !self.latest.is_empty() {
-                self.write_run().await?;
+                self.write_spill().await?;
             }
-            let (mut reader, runs) = (self.store.open(&name).await?, std::mem::take(&mut self.runs));
+            let (mut reader, spills) = (self.store.open(&name).await?, std::mem::take(&mut self.spills));
             for partition in 0..PARTITIONS {
-                for bounds in &runs {
+                for bounds in &spills {
                     let entries = reader.read_all(bounds[partition]..bounds[partition + 1]).await?;
                     for entry in entries.as_chunks::<ENTRY_BYTES>().0 {
                         let parts = entry.first_chunk().zip(entry.last_chunk());
@@ -109,7 +109,7 @@ impl<'a> SupersededFinder<'a> {
         Ok(std::mem::take(&mut self.superseded))
     }
 
-    pub async fn delete_runs(self) {
+    pub async fn delete_spills(self) {
         self.store.delete_attachments(self.attachment.into_iter().map(|attachment| attachment.name).collect()).await;
     }
 }

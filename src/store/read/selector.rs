@@ -1,8 +1,8 @@
 //! Working out which range of a stream a read asks for, and whether the compacted form stands in for a part of it.
 //!
-//! A reader may change between the form and the history at any offset, and from one form to a later one. Whatever it
-//! has skipped was superseded by a message that it has read or will read. That holds only if it reads on to the form's
-//! end, so a read that stops earlier takes the history.
+//! A reader may change between the form and the history at any offset, and from one form to a later one. Whatever a form
+//! has left out was superseded by a message that the reader has read or will read. That holds only if it reads on to
+//! the form's end, so a read that stops earlier takes the history.
 
 use std::ops::Range;
 use std::time::Duration;

@@ -14,12 +14,12 @@ impl Reader {
 
     /// The end of the append that holds the committed byte at `position`.
     pub(super) async fn append_around(&mut self, position: Position) -> Result<AppendEnd, Error> {
-        if let Some(known) = self.backend.context().large_appends.find(&self.stream, position) {
+        if let Some(known) = self.backend.context().append_ends.find(&self.stream, position) {
             return Ok(known);
         }
         let end = self.first_boundary(position..self.view().tail, Boundary::append_end).await?;
         let end = end.ok_or(Error::Internal("a stream ends within an append"))?;
-        self.backend.context().large_appends.note(&self.stream, position, end);
+        self.backend.context().append_ends.note(&self.stream, position, end);
         Ok(end)
     }
 

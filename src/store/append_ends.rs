@@ -16,9 +16,9 @@ const MAX_ENTRIES: usize = 64;
 
 /// Each entry has a stream, a position in it, and the end of the append that holds the byte there.
 #[derive(Default)]
-pub struct LargeAppends(Mutex<VecDeque<(Name, StreamId, Position, AppendEnd)>>);
+pub struct KnownAppendEnds(Mutex<VecDeque<(Name, StreamId, Position, AppendEnd)>>);
 
-impl LargeAppends {
+impl KnownAppendEnds {
     pub fn find(&self, stream: &Stream, position: Position) -> Option<AppendEnd> {
         self.0.lock().iter().find_map(|(name, id, start, end)| {
             (*id == stream.config.id && (*start..end.position).contains(&position) && *name == stream.name)
