@@ -1,17 +1,24 @@
 //! NATS servers as child processes, with the configuration that the docs ship.
 
-use std::net::TcpListener;
-use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, Mutex};
+use std::fs::File;
+use std::net::Ipv4Addr;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::process::{Child, Command};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 /// `tests/run` names the binary in this variable. Without it, the tests run on the other stores alone.
 pub const NATS_SERVER: &str = "NATS_SERVER";
 /// Only reached when a test fails.
 const ELECTION_PATIENCE: Duration = Duration::from_secs(120);
+/// Below the range from which the kernel picks, so that none is taken while its server is down.
+const PORTS: Range<u16> = 10_000..32_000;
 
 #[derive(Clone)]
 pub struct Nats(Arc<Servers>);
@@ -24,11 +31,19 @@ struct Servers {
     folder: TempDir,
 }
 
-/// Below the range from which the kernel picks, so that none is taken while its server is down.
+/// A new cluster elects no leader until all of its servers run, so none may lose its port before it listens.
+///
+/// Ports are therefore given out in order, and no two tests get the same one. The trial socket does not listen, because
+/// a child process that another test is just starting holds a copy of it, which would keep the port busy.
 fn free_port() -> u16 {
-    std::iter::repeat_with(|| fastrand::u16(10_000..32_000))
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .unwrap()
+    static NEXT: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(..PORTS.len()).into());
+    let is_free = |&port: &u16| {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind((Ipv4Addr::LOCALHOST, port).into()).is_ok()
+    };
+    let next = |_| PORTS.start + (NEXT.fetch_add(1, Ordering::Relaxed) % PORTS.len()) as u16;
+    PORTS.map(next).find(is_free).unwrap()
 }
 
 impl Nats {
@@ -62,7 +77,8 @@ impl Nats {
             command.args(["--cluster_name", "test", "--cluster", &routes[number], "--routes", &routes.join(",")]);
         }
         command.arg("--store_dir").arg(folder.path().join(number.to_string())).args(flags);
-        children.lock().unwrap()[number] = Some(command.stderr(Stdio::null()).spawn().unwrap());
+        let log = File::options().create(true).append(true).open(self.0.log_path(number)).unwrap();
+        children.lock().unwrap()[number] = Some(command.stderr(log).spawn().unwrap());
     }
 
     /// `kill -9`.
@@ -104,8 +120,24 @@ fn end(mut child: Child) {
     child.wait().unwrap();
 }
 
+impl Servers {
+    fn log_path(&self, number: usize) -> PathBuf {
+        self.folder.path().join(format!("{number}.log"))
+    }
+}
+
 impl Drop for Servers {
     fn drop(&mut self) {
         self.children.get_mut().unwrap().drain(..).flatten().for_each(end);
+        if std::thread::panicking() {
+            for number in 0..self.ports.len() {
+                let log = std::fs::read_to_string(self.log_path(number)).unwrap_or_default();
+                let lines: Vec<&str> = log.lines().collect();
+                eprintln!(
+                    "the end of NATS server {number}'s log:\n{}",
+                    lines[lines.len().saturating_sub(40)..].join("\n")
+                );
+            }
+        }
     }
 }
