@@ -72,15 +72,18 @@ async fn a_fixed_ttl_counts_from_its_change_and_survives_a_crash() {
 }
 
 #[tokio::test]
-async fn a_fork_names_its_source_to_those_who_may_read_that() {
+async fn a_fork_names_its_source_to_those_who_ask_and_may_read_that() {
     for server in each_store(&["--jwt-secret", JWT_SECRET]) {
         let [all, own] = ["read:** write:**", "read:fork write:fork"].map(mint);
         let at = server.put("caf%C3%A9/a%3Fb", TEXT).body("a").bearer(&all).await.is(201).next();
         server.fork("fork", "caf%C3%A9/a%3Fb").body("b").bearer(&all).await.is(201);
         for (token, expected) in [(&all, [Some("/v1/stream/caf%C3%A9/a%3Fb"), Some(&*at)]), (&own, [None, None])] {
-            let reply = server.head("fork").bearer(token).await.is(200);
-            assert_eq!(["stream-forked-from", "stream-fork-offset"].map(|name| reply.header(name)), expected);
+            for (target, expected) in [("fork?fork_source=true", expected), ("fork", [None, None])] {
+                let reply = server.head(target).bearer(token).await.is(200);
+                assert_eq!(["stream-forked-from", "stream-fork-offset"].map(|name| reply.header(name)), expected);
+            }
         }
+        server.head("fork?fork_source=yes").bearer(&all).await.is(400);
         server.change("fork", "stream-ttl", "1").bearer(&all).await.is(403);
     }
 }

@@ -89,7 +89,8 @@ pub struct One {
 
 impl One {
     pub async fn describe(self) -> Result<(), Failure> {
-        let (client, url) = self.common.connect(&self.stream)?;
+        let (client, mut url) = self.common.connect(&self.stream)?;
+        url.query_pairs_mut().append_pair("fork_source", "true");
         let fields = metadata(&self.stream, &client.send(client.request(Method::HEAD, &url)).await?.ok()?);
         if self.common.json {
             return self.common.report(&fields.into());

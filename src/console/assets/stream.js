@@ -44,7 +44,7 @@ export async function openStream(name) {
   report("waiting", "Connecting…");
   while (name && !signal.aborted) {
     try {
-      const { headers } = await call(urlOf(name), { method: "HEAD", signal });
+      const { headers } = await describe(name, signal);
       /** @type {import("./api.js").Listed | undefined} */
       const listed = (await (await call(urlOf("__ds/streams", { prefix: name, limit: "1" }), { signal })).json())
         .streams[0];
@@ -133,8 +133,16 @@ function setPaused(paused) {
 export async function refreshMetadata(isForced = false) {
   if (!current || !(hasNews || isForced)) return;
   hasNews = false;
-  const response = await call(urlOf(current.name), { method: "HEAD", signal: opening.signal }).catch(() => undefined);
+  const response = await describe(current.name, opening.signal).catch(() => undefined);
   if (response) showMetadata(response.headers);
+}
+
+/**
+ * @param {string} name
+ * @param {AbortSignal} signal
+ */
+function describe(name, signal) {
+  return call(urlOf(name, { fork_source: "true" }), { method: "HEAD", signal });
 }
 
 /** @param {Headers} headers */

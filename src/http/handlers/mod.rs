@@ -124,7 +124,8 @@ async fn dispatch(
         }
         Method::HEAD => {
             caller.may_read(name)?;
-            Box::pin(head::head(app, &(), name, |source| caller.may_read(source).is_ok())).await
+            let wants_source = query::wants_fork_source(request.uri.query())?;
+            Box::pin(head::head(app, &(), name, |source| wants_source && caller.may_read(source).is_ok())).await
         }
         Method::PATCH => {
             caller.may(Permission::Admin, name)?;

@@ -104,6 +104,11 @@ pub fn snapshot(query: Option<&str>) -> Result<Option<SnapshotQuery>, Problem> {
     }
 }
 
+/// Whether a HEAD asks for a fork's source. The protocol requires that a plain one cannot tell a fork from a stream.
+pub fn wants_fork_source(query: Option<&str>) -> Result<bool, Problem> {
+    Ok(boolean("fork_source", parameter(query.unwrap_or_default(), "fork_source")?)? == Some(true))
+}
+
 /// Whether a query says where or how to read, in any spelling.
 pub fn has_read_parameters(query: &str) -> bool {
     query.starts_with("offset=") || !matches!(parameters(query, ["offset", "live", "last"]), Ok([None, None, None]))
