@@ -1,6 +1,7 @@
 // nginx, balancing each request over two nodes on three NATS servers.
 
 import { spawn } from "node:child_process";
+import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { createServer } from "node:net";
@@ -10,11 +11,21 @@ import { vi } from "vitest";
 
 import { startServer } from "./server.js";
 
+// A new cluster elects no leader until all of its servers run. So these lie below the range from which the kernel picks,
+// where no other socket can get one by chance before its server listens.
 async function freePorts(count) {
-  const probes = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
-  await Promise.all(probes.map((probe) => once(probe, "listening")));
-  const ports = probes.map((probe) => probe.address().port);
-  await Promise.all(probes.map((probe) => once(probe.close(), "close")));
+  const ports = [];
+  for (let port = randomInt(10_000, 30_000); ports.length < count; port++) {
+    const probe = createServer().listen(port, "127.0.0.1");
+    try {
+      await once(probe, "listening");
+    } catch (error) {
+      if (error.code === "EADDRINUSE") continue;
+      throw error;
+    }
+    await once(probe.close(), "close");
+    ports.push(port);
+  }
   return ports;
 }
 
