@@ -44,7 +44,7 @@ export async function openStream(name) {
   report("waiting", "Connecting…");
   while (name && !signal.aborted) {
     try {
-      const { headers } = await describe(name, signal);
+      const { headers } = await fetchMetadata(name, signal);
       /** @type {import("./api.js").Listed | undefined} */
       const listed = (await (await call(urlOf("__ds/streams", { prefix: name, limit: "1" }), { signal })).json())
         .streams[0];
@@ -133,7 +133,7 @@ function setPaused(paused) {
 export async function refreshMetadata(isForced = false) {
   if (!current || !(hasNews || isForced)) return;
   hasNews = false;
-  const response = await describe(current.name, opening.signal).catch(() => undefined);
+  const response = await fetchMetadata(current.name, opening.signal).catch(() => undefined);
   if (response) showMetadata(response.headers);
 }
 
@@ -141,7 +141,7 @@ export async function refreshMetadata(isForced = false) {
  * @param {string} name
  * @param {AbortSignal} signal
  */
-function describe(name, signal) {
+function fetchMetadata(name, signal) {
   return call(urlOf(name, { fork_source: "true" }), { method: "HEAD", signal });
 }
 

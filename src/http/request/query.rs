@@ -104,7 +104,7 @@ pub fn snapshot(query: Option<&str>) -> Result<Option<SnapshotQuery>, Problem> {
     }
 }
 
-/// Whether a HEAD asks for a fork's source. The protocol requires that a plain one cannot tell a fork from a stream.
+/// Whether a HEAD asks for a fork's source. The conformance suite forbids the fork headers on a plain one.
 pub fn wants_fork_source(query: Option<&str>) -> Result<bool, Problem> {
     Ok(boolean("fork_source", parameter(query.unwrap_or_default(), "fork_source")?)? == Some(true))
 }
