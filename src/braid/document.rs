@@ -132,7 +132,7 @@ async fn state(
     sent.extend(last.filter(|_| version.len() == 1).map(|last| (PARENTS, headers::versions(&last.parent_versions()))));
     sent.insert(header::CACHE_CONTROL, caching::revalidated(audience.is_public));
     if let Some(last) = last.filter(|_| point.as_ref().is_none_or(Point::is_whole)) {
-        let etag = caching::document_etag(document.reader().config().id, last.end());
+        let etag = caching::document_etag(document.reader().config().content_id(last.end()), last.end());
         sent.insert(header::ETAG, headers::value(&etag));
         if caching::is_known(&request.headers, &etag) {
             return Ok(response::respond_without_body(StatusCode::NOT_MODIFIED, sent));

@@ -1,5 +1,8 @@
-//! The `check` and `backup` commands, which work on a data directory.
+//! The `check` and `backup` commands, which work on a data directory or its bucket.
 
+use std::error::Error;
+use std::ffi::OsString;
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,45 +11,99 @@ use bytesize::ByteSize;
 use clap::Args;
 use indicatif::style::TemplateError;
 use indicatif::{ProgressBar, ProgressStyle};
+use tempfile::TempDir;
+use tokio::runtime::Runtime;
 
 use super::Outcome;
-use crate::store::disk::{self, DiskError, OsFileSystem};
+use super::bucket::BucketUrl;
+use crate::store::bucket;
+use crate::store::disk::{self, DiskError, OsFileSystem, Report};
 
 #[derive(Args)]
 pub struct Check {
     /// The directory to verify
-    #[arg(long, env = "DS_DATA_DIR", value_name = "DIR")]
-    data_dir: PathBuf,
+    #[arg(long, env = "DS_DATA_DIR", value_name = "DIR", required_unless_present = "object_store")]
+    data_dir: Option<OsString>,
+    #[command(flatten)]
+    bucket: BucketUrl,
 }
 
 impl Check {
     pub fn run(self) -> Outcome {
-        let path = &self.data_dir;
-        let files = existing(path)?;
-        let bar = progress_bar("{wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left")?;
-        let (mut out, mut printed) = (io::stdout().lock(), Ok(()));
-        let mut print = |problem| {
-            if printed.is_ok() {
-                printed = bar.suspend(|| writeln!(out, "{problem}"));
-            }
-        };
-        let report = disk::check(files, &|done, total| advance(&bar, done, total), &mut print);
-        bar.finish_and_clear();
-        let report = report.map_err(|error| format!("cannot check {path:?}: {error}"))?;
-        printed?;
-        if let Some(tear) = &report.tear {
-            writeln!(out, "at the next start: {tear}")?;
+        // The container image sets the variable, and an empty flag overrides that.
+        let path = self.data_dir.as_deref().filter(|path| !path.is_empty() || !self.bucket.is_given()).map(Path::new);
+        let settings = self.bucket.resolve(path, false)?;
+        if path.is_none() && settings.is_none() {
+            return Err("give --data-dir, --object-store, or both".into());
         }
-        if report.problems > 0 {
-            return Err(format!("{path:?} is damaged; restore a backup, or delete any streams that are listed").into());
+        let of_bucket = settings.map_or(Ok(()), |settings| check_bucket(&settings));
+        let of_directory = path.map_or(Ok(()), check_directory);
+        match (of_bucket, of_directory) {
+            (Err(first), Err(second)) => Err(format!("{first}; and {second}").into()),
+            (first, second) => first.and(second),
         }
-        let (streams, segments, bytes, changes) =
-            (report.streams, report.segments, ByteSize(report.segment_bytes), report.log_records);
-        Ok(writeln!(
-            out,
-            "{path:?} is intact: {streams} streams and {bytes} in {segments} segments, and {changes} later changes in the log"
-        )?)
     }
+}
+
+fn check_directory(path: &Path) -> Outcome {
+    let (files, name) = (existing(path)?, format!("{path:?}"));
+    let report = run_check(&name, |on_step, on_problem| disk::check(files, None, on_step, on_problem))?;
+    if let Some(tear) = &report.tear {
+        writeln!(io::stdout(), "at the next start: {tear}")?;
+    }
+    if report.problems > 0 {
+        return Err(format!("{name} is damaged; restore a backup, or delete any streams that are listed").into());
+    }
+    print_summary(&name, &report, "are only in its bucket, and --object-store checks those")
+}
+
+fn check_bucket(settings: &bucket::Settings) -> Outcome {
+    let (runtime, scratch, name) = (Runtime::new()?, scratch_directory()?, &settings.name);
+    let files = existing(scratch.path())?;
+    let report =
+        run_check(name, |on_step, on_problem| bucket::check(runtime.handle(), settings, files, on_step, on_problem))?;
+    if report.problems > 0 {
+        let advice = "bring back earlier versions of the objects that are listed, or delete any streams that are";
+        return Err(format!("{name} is damaged; {advice}").into());
+    }
+    print_summary(name, &report, "were replaced by its server during the check, and their successors were not read")
+}
+
+/// Shows a check's progress, and prints each problem as it is found.
+fn run_check<E: Display>(
+    name: &str,
+    check: impl FnOnce(&dyn Fn(u64, u64), &mut dyn FnMut(String)) -> Result<Report, E>,
+) -> Result<Report, Box<dyn Error>> {
+    let bar = progress_bar("{wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left")?;
+    let mut printed = Ok(());
+    let mut print = |problem| {
+        if printed.is_ok() {
+            printed = bar.suspend(|| writeln!(io::stdout(), "{problem}"));
+        }
+    };
+    let report = check(&|done, total| advance(&bar, done, total), &mut print);
+    bar.finish_and_clear();
+    let report = report.map_err(|error| format!("cannot check {name}: {error}"))?;
+    Ok(printed.map(|()| report)?)
+}
+
+fn print_summary(name: &str, report: &Report, why_skipped: &str) -> Outcome {
+    let Report { streams, segments, log_records, skipped_segments, .. } = report;
+    let (bytes, mut out) = (ByteSize(report.segment_bytes), io::stdout());
+    writeln!(
+        out,
+        "{name} is intact: {streams} streams and {bytes} in {segments} segments, and {log_records} later changes in the log"
+    )?;
+    if *skipped_segments > 0 {
+        writeln!(out, "{skipped_segments} of those segments {why_skipped}")?;
+    }
+    Ok(())
+}
+
+/// For the index of a bucket that is only read. It is removed when it is dropped.
+pub fn scratch_directory() -> Result<TempDir, String> {
+    TempDir::with_prefix("durable-streams-")
+        .map_err(|error| format!("cannot make a scratch directory; set TMPDIR: {error}"))
 }
 
 #[derive(Args)]
@@ -84,7 +141,7 @@ fn existing(path: &Path) -> Result<Arc<OsFileSystem>, String> {
 }
 
 /// The bar shows on a terminal only.
-fn progress_bar(template: &str) -> Result<ProgressBar, TemplateError> {
+pub fn progress_bar(template: &str) -> Result<ProgressBar, TemplateError> {
     Ok(ProgressBar::no_length().with_style(ProgressStyle::with_template(template)?))
 }
 

@@ -1,17 +1,19 @@
 //! The command line: it parses the arguments, and either starts the server or runs one command.
 //!
 //! Without a command, `serve` turns the flags into the server's configuration. Groups of flags have files of their own:
-//! `access`, `cluster`, `features` and `logging`. `values` parses sizes and durations, and `secrets` reads secrets from
+//! `access`, `bucket`, `cluster`, `features` and `logging`. `values` parses sizes and durations, and `secrets` reads secrets from
 //! flags or files. `proxy_headers` parses the headers that the proxy attaches, `memory_limit` lowers some defaults in a
 //! container, and `log_queue` keeps logging from blocking. Every flag of the server can also be given as a variable
 //! that starts with `DS_`, and `variables` tidies those.
 //!
-//! The commands in `streams` are clients of a running server. `maintenance` works on a data directory, `token` mints a
-//! JWT, and `health` probes a server for a container's health check.
+//! The commands in `streams` are clients of a running server. `maintenance` works on a data directory, `archive` moves
+//! streams between stores, `token` mints a JWT, and `health` probes a server for a container's health check.
 //!
 //! Every failure is printed as one line that names the cause and what to do, and that never quotes a secret.
 
 mod access;
+mod archive;
+mod bucket;
 mod cluster;
 mod features;
 mod health;
@@ -65,10 +67,14 @@ enum Command {
     Streams(streams::Command),
     /// Mint a JWT for a server that has --jwt-secret
     Token(token::Token),
-    /// Verify every byte of a data directory that no server is using
+    /// Verify every byte of a bucket, or of a data directory that no server is using
     Check(maintenance::Check),
     /// Copy a data directory, even while a server is using it
     Backup(maintenance::Backup),
+    /// Write all or some streams to an archive, with their offsets, producers, forks and snapshots
+    Export(archive::Export),
+    /// Read an archive into a data directory or a cluster
+    Import(archive::Import),
     /// Exit with 0 if a server on this machine answers
     Health(health::Health),
     /// Print a shell's completions
@@ -100,6 +106,8 @@ pub fn run() -> ExitCode {
         Some(Command::Health(health)) => health.run(),
         Some(Command::Check(check)) => check.run(),
         Some(Command::Backup(backup)) => backup.run(),
+        Some(Command::Export(export)) => export.run(),
+        Some(Command::Import(import)) => import.run(),
     };
     outcome.map_or_else(|error| fail(&format!("error: {error}"), 1), |()| ExitCode::SUCCESS)
 }

@@ -1,7 +1,7 @@
 //! The server's flags.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -11,6 +11,7 @@ use ipnet::IpNet;
 use prometheus_client::metrics::counter::Counter;
 
 use super::access::{Access, AccessFlags};
+use super::bucket::BucketFlags;
 use super::cluster::ClusterFlags;
 use super::features::{ProxyFlags, SubscriptionFlags};
 use super::logging::Logging;
@@ -39,6 +40,8 @@ pub struct Flags {
 
     #[command(flatten)]
     storage: Storage,
+    #[command(flatten)]
+    bucket: BucketFlags,
     #[command(flatten)]
     cluster: ClusterFlags,
     #[command(flatten)]
@@ -183,6 +186,7 @@ impl Flags {
             stream_root,
             drain_timeout,
             storage,
+            bucket,
             cluster,
             protocol,
             access,
@@ -239,10 +243,20 @@ impl Flags {
             max_header_bytes: bounds.max_header_size,
             dropped_log_lines,
         };
-        let (kept_in, memory) = match (storage.data_dir, cluster.resolve()?) {
+        let cluster = cluster.resolve()?;
+        if cluster.is_some() && bucket.is_given() {
+            return Err(
+                "--object-store copies a data directory, and a node with --nats-url has none; leave one out".into()
+            );
+        }
+        let bucket = bucket.resolve(storage.data_dir.as_deref().filter(|path| !path.is_empty()).map(Path::new))?;
+        let (kept_in, memory) = match (storage.data_dir, cluster) {
             (None, None) => (server::Storage::Memory, max_memory),
             (Some(path), None) if path.is_empty() => return Err("--data-dir is empty; name a directory".into()),
-            (Some(path), None) => (server::Storage::Disk(path.into()), cache_size),
+            (Some(path), None) => match bucket {
+                Some(bucket) => (server::Storage::DiskAndBucket(path.into(), bucket), cache_size),
+                None => (server::Storage::Disk(path.into()), cache_size),
+            },
             // The container image sets the variable, and an empty flag overrides that.
             (path, Some(cluster)) if path.as_ref().is_none_or(|path| path.is_empty()) => {
                 (server::Storage::Cluster(Box::new(cluster)), cache_size)

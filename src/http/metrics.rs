@@ -1,6 +1,7 @@
 //! What the server counts. Every series exists from the start, and none depends on what clients send.
 
 use std::fmt;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use axum::http::request::Parts;
@@ -13,7 +14,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
 use super::paths::{CONSOLE_PATH, HEALTH_PATHS, LISTING_PATH, PROXY_PATH, below};
-use crate::store::{Store, Usage};
+use crate::store::{BucketRequests, Store, Usage};
 
 /// The label under which a request is counted. An overlay overrides it through the extensions of its response.
 #[derive(Clone, Copy)]
@@ -93,6 +94,8 @@ pub struct Metrics {
     pub body_bytes: Gauge,
     memory: [Gauge; 3],
     disk: [Gauge; 3],
+    bucket_lag: Gauge<f64, AtomicU64>,
+    bucket: [Gauge; 2],
 }
 
 impl Metrics {
@@ -116,6 +119,17 @@ impl Metrics {
         add(&mut registry, "commit_batch_size", "Changes that shared one sync", store.commits.sizes.clone());
         add(&mut registry, "sync_duration_seconds", "Time to write and sync one commit", store.commits.seconds.clone());
         add(&mut registry, "dropped_log_lines", "Lines that standard error did not take in time", dropped_log_lines);
+        for (kind, count) in BucketRequests::KINDS.into_iter().zip(store.bucket_requests.by_kind.clone()) {
+            let name = format!("object_store_{kind}_requests");
+            add(&mut registry, &name, "Attempts at such requests to the bucket", count);
+        }
+        add(&mut registry, "object_store_failures", "Attempts that failed", store.bucket_requests.failures.clone());
+        let bucket_lag = add(
+            &mut registry,
+            "object_store_lag_seconds",
+            "Age of the oldest commit that the bucket lacks",
+            Gauge::default(),
+        );
         let mut gauge = |name, help| add(&mut registry, name, help, Gauge::default());
         Self {
             requests,
@@ -132,6 +146,11 @@ impl Metrics {
                 gauge("cached_streams", "Streams in memory"),
             ],
             disk: ["log", "segments", "index"].map(|part| disk.get_or_create_owned(&[("part", part)])),
+            bucket_lag,
+            bucket: [
+                gauge("object_store_backlog_bytes", "Log that follows the bucket's last checkpoint"),
+                gauge("object_store_fenced", "1 once a newer server has taken the bucket over"),
+            ],
             registry,
         }
     }
@@ -145,7 +164,9 @@ impl Metrics {
     pub fn render(&self, usage: &Usage) -> Result<String, fmt::Error> {
         let memory = [usage.memory_bytes, usage.memory_limit, usage.cached_streams].map(|figure| figure as u64);
         let disk = [usage.stored.log, usage.stored.segments, usage.stored.index];
-        for (gauge, figure) in self.memory.iter().zip(memory).chain(self.disk.iter().zip(disk)) {
+        let bucket = self.bucket.iter().zip([usage.bucket.backlog_bytes, usage.bucket.is_fenced.into()]);
+        self.bucket_lag.set(usage.bucket.lag.as_secs_f64());
+        for (gauge, figure) in self.memory.iter().zip(memory).chain(self.disk.iter().zip(disk)).chain(bucket) {
             gauge.set(figure.cast_signed());
         }
         let mut text = String::new();

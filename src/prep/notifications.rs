@@ -28,7 +28,7 @@ pub struct Notifications {
 
 /// The tag that a plain GET would have, unless that would be one page of several.
 pub fn etag(reader: &Reader, view: View, max_read: u64) -> Option<String> {
-    let id = reader.config().id;
+    let id = reader.config().content_id(view.tail);
     if reader.kind() == Kind::Document {
         return Some(caching::document_etag(id, view.tail));
     }

@@ -91,6 +91,10 @@ impl AppendRequest {
         answer.tail = config.offset(view.tail + payload.data.len() as u64);
         answer.closed = self.close;
         answer.wrote = !payload.data.is_empty();
+        let mut attributes = self.attributes.clone();
+        if answer.wrote {
+            config.store_offset_ids(&state.attributes, &mut attributes);
+        }
         let append = Append {
             at: moment.stamp_after(state.active_at),
             payload: payload.clone(),
@@ -98,7 +102,7 @@ impl AppendRequest {
             stream_seq: self.stream_seq.clone(),
             producer: self.producer.clone(),
             displaced_producer,
-            attributes: self.attributes.clone(),
+            attributes,
         };
         Ok((answer, Some(append)))
     }

@@ -1,8 +1,9 @@
 //! The changes that a store commits.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{AppendEnd, Attributes, Config, Payload, Position, Producer, Timestamp};
+use super::{AppendEnd, Attributes, Config, Payload, Position, Producer, Producers, Timestamp, View};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
@@ -20,6 +21,30 @@ pub enum Change {
     },
     Delete,
     Amend(Amendment),
+    Import(ImportStep),
+}
+
+/// A part of a stream that comes from another store.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ImportStep {
+    /// Chunks that follow each other from `start` on, each as its data and its boundaries. `start` lies beyond the tail
+    /// where the bytes in between had been dropped.
+    Data {
+        start: Position,
+        chunks: Vec<(Bytes, Bytes)>,
+    },
+    Finish(Box<ImportedState>),
+}
+
+/// A stream's state, apart from the claims of its forks, which they make when they are imported.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ImportedState {
+    pub view: View,
+    pub active_at: Timestamp,
+    pub stream_seq: Option<Box<[u8]>>,
+    pub producers: Producers,
+    pub closed_by: Option<Box<Producer>>,
+    pub attributes: Attributes,
 }
 
 /// New extras, and what must commit as one with them.
@@ -50,12 +75,12 @@ impl Change {
     pub fn append(&self) -> Option<&Append> {
         match self {
             Self::Create { first: append, .. } | Self::Append(append) => Some(append),
-            Self::Trim { .. } | Self::Delete | Self::Amend(_) => None,
+            Self::Trim { .. } | Self::Delete | Self::Amend(_) | Self::Import(_) => None,
         }
     }
 
     /// Such changes are let through when storage is full, since they are the way out.
     pub fn frees_space(&self) -> bool {
-        self.append().is_none()
+        matches!(self, Self::Trim { .. } | Self::Delete | Self::Amend(_))
     }
 }

@@ -1,10 +1,13 @@
 //! What is fixed about a stream when it is created, and the offsets that follow from it.
 
+use std::sync::{Arc, OnceLock};
+
 use serde::{Deserialize, Serialize};
 
 use super::fork::Fork;
 use super::{
-    ContentType, Expiry, Lifetime, Name, Offset, Position, Refusal, Retention, Start, StreamId, Timestamp, View,
+    Attributes, ContentType, Expiry, Lifetime, Name, Offset, OffsetIds, Position, Refusal, Retention, Start, State,
+    StreamId, Timestamp, View,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +19,16 @@ pub struct Config {
     pub(super) expiry: Option<Expiry>,
     pub(super) retention: Retention,
     pub fork: Option<Box<Fork>>,
+    /// Few streams have this. It is stored with the state, from which [`Self::load_offset_ids`] takes it.
+    #[serde(skip)]
+    pub(super) special_ids: OnceLock<Arc<SpecialIds>>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct SpecialIds {
+    ids: OffsetIds,
+    /// The same, as they are stored.
+    attribute: (Box<str>, Box<str>),
 }
 
 impl Config {
@@ -36,10 +49,59 @@ impl Config {
         Lifetime { expiry: self.expiry, expiry_set_at: self.created_at, retention: self.retention }
     }
 
+    /// A backend must call this on each stream that it has loaded, before the stream gives or takes an offset.
+    /// `last_restore` is the id of the last restore that may have lost appends, or zero.
+    pub fn load_offset_ids(&self, state: &State, last_restore: StreamId) {
+        let mut ids = OffsetIds::stored_in(&state.attributes);
+        if self.id < last_restore {
+            ids = Some(ids.unwrap_or_else(|| self.offset_ids()).after_restore(last_restore, state.view.tail));
+        }
+        if let Some(ids) = ids {
+            self.set_offset_ids(ids);
+        }
+    }
+
+    pub(super) fn set_offset_ids(&self, ids: OffsetIds) {
+        self.special_ids.get_or_init(|| Arc::new(SpecialIds { attribute: ids.attribute(), ids }));
+    }
+
+    pub(super) fn offset_ids(&self) -> OffsetIds {
+        self.special_ids().cloned().unwrap_or_else(|| OffsetIds::new(self.id, self.ancestors().to_vec()))
+    }
+
+    pub(super) fn special_ids(&self) -> Option<&OffsetIds> {
+        self.special_ids.get().map(|special| &special.ids)
+    }
+
+    /// Adds the attribute that stores the ids to those of a change, unless the stream has it already.
+    pub(super) fn store_offset_ids(&self, stored: &Attributes, changed: &mut Attributes) {
+        if let Some((key, value)) = self.special_ids.get().map(|special| &special.attribute)
+            && stored.get(key) != Some(value)
+        {
+            changed.insert(key.clone(), value.clone());
+        }
+    }
+
+    /// The ids of the stream's offsets: the earlier ones, each with its last position, and the current one.
+    fn ids(&self) -> (&[Offset], StreamId) {
+        self.special_ids().map_or((self.ancestors(), self.id), |ids| (&ids.earlier, ids.current))
+    }
+
+    /// Tells this stream from earlier and later ones of its name. Unlike `id`, it stays the same through an import.
+    pub fn original_id(&self) -> StreamId {
+        self.special_ids().map_or(self.id, |ids| ids.original)
+    }
+
+    /// An id that, with a position, stands for all of the stream's bytes up to there, and never for any others.
+    pub fn content_id(&self, end: Position) -> StreamId {
+        self.original_id().max(self.offset(end).id)
+    }
+
     /// The offset of a position. Inherited positions keep the offsets that their writer gave them.
     pub fn offset(&self, position: Position) -> Offset {
-        let writer = self.ancestors().iter().find(|end| position <= end.position);
-        Offset { id: writer.map_or(self.id, |end| end.id), position }
+        let (earlier, current) = self.ids();
+        let writer = earlier.iter().find(|end| position <= end.position);
+        Offset { id: writer.map_or(current, |end| end.id), position }
     }
 
     /// The position that a request names, provided that it is in this stream. It may have been trimmed.
@@ -49,22 +111,30 @@ impl Config {
             Start::Now => return Ok(view.tail),
             Start::At(offset) => offset,
         };
-        if offset.id > self.id {
+        let (earlier, current) = self.ids();
+        if offset.id > current {
             return Err(Refusal::InvalidOffset("it belongs to a later stream than this one"));
         }
-        let own_end = Offset { id: self.id, position: view.tail };
+        let own_end = Offset { id: current, position: view.tail };
         let mut span_start = 0;
-        for end in self.ancestors().iter().chain([&own_end]) {
+        for end in earlier.iter().chain([&own_end]) {
             if end.id == offset.id {
                 return match offset.position {
                     position if (span_start..=end.position).contains(&position) => Ok(position),
+                    position if position > end.position && (self.original_id()..current).contains(&end.id) => {
+                        Err(Refusal::OffsetLost { last_kept: *end })
+                    }
                     position if position > view.tail => Err(Refusal::InvalidOffset("it is past the tail")),
                     _ => Err(Refusal::InvalidOffset("it is on the other side of a fork")),
                 };
             }
             span_start = end.position;
         }
-        Err(Refusal::OffsetOfEarlierStream)
+        // Such an id was the stream's own between two restores, and the second lost all that was appended under it.
+        match earlier.iter().rfind(|end| (self.original_id()..offset.id).contains(&end.id)) {
+            Some(end) => Err(Refusal::OffsetLost { last_kept: *end }),
+            None => Err(Refusal::OffsetOfEarlierStream),
+        }
     }
 
     /// Checks that the data from `position` on is still kept.

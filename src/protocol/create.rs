@@ -46,6 +46,7 @@ impl CreateRequest {
             expiry: self.expiry,
             retention: self.retention,
             fork: None,
+            special_ids: Default::default(),
         };
         let (mut earliest, mut extras, mut attributes) = (0, extras.clone(), self.attributes.clone());
         if let (Some(request), Some((source, state, at))) = (&self.fork, source) {
@@ -57,6 +58,10 @@ impl CreateRequest {
             }
             config.expiry = self.expiry.or(state.lifetime(source).expiry);
             config.created_at = fork_time(state, at, now, &mut attributes);
+            if let Some(ids) = source.special_ids() {
+                config.set_offset_ids(ids.of_fork(at, id));
+                config.store_offset_ids(&Attributes::new(), &mut attributes);
+            }
             let at = Offset { id: source.id, position: at };
             config.fork = Some(Box::new(Fork::new(request.clone(), source.ancestors(), at, self.expiry.is_none())?));
         }

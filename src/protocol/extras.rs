@@ -83,6 +83,12 @@ impl Extras {
         self.snapshots.iter_mut().map(|snapshot| &mut snapshot.body).chain(form.map(|form| &mut form.name))
     }
 
+    /// Whether every position in them lies within a stream that ends at `tail`, and in order.
+    pub(super) fn fit_within(&self, tail: Position) -> bool {
+        let compaction = self.compaction.as_ref().is_none_or(|it| it.start <= it.end() && it.end() <= tail);
+        compaction && self.snapshots.iter().map(|snapshot| snapshot.position).chain([tail]).is_sorted()
+    }
+
     /// When the store next has work to do on them.
     pub(super) fn due(&self, config: &Config, view: View, moment: Moment) -> Option<Timestamp> {
         let overtaken = self.has_overtaken_snapshots(view).then_some(Timestamp(0));

@@ -5,7 +5,8 @@
 //! applying it cannot fail, so a store that commits changes in order and replays them after a crash
 //! arrives at the same state.
 //!
-//! `create`, `append` and `amend` decide the large requests, and `state` applies a `change`. Everything else is one of the
+//! `create`, `append` and `amend` decide the large requests, `import` moves a stream between stores, and `state`
+//! applies a `change`. Everything else is one of the
 //! values that those work with, such as an `offset`, a `producer` or a `fork`.
 //!
 //! Configs, states and changes are stored as they are declared, so the order of their fields and variants is part of
@@ -22,6 +23,7 @@ pub mod cursor;
 mod expiry;
 mod extras;
 mod fork;
+mod import;
 pub mod json;
 mod key;
 mod key_compaction;
@@ -29,6 +31,7 @@ mod kind;
 mod lifetime;
 mod name;
 mod offset;
+mod offset_ids;
 mod payload;
 mod producer;
 mod refusal;
@@ -46,19 +49,21 @@ mod view;
 pub use amend::{AmendRequest, Amended, SettingsUpdate};
 pub use append::{AppendRequest, Appended};
 pub use attachment::{LEASE_SECONDS, Lease, Owner};
-pub use change::{Amendment, Append, Change};
+pub use change::{Amendment, Append, Change, ImportStep, ImportedState};
 pub use config::Config;
 pub use content_type::ContentType;
 pub use create::CreateRequest;
 pub use expiry::{Expiry, TtlMode};
 pub use extras::{Extras, SharedExtras};
 pub use fork::{Claim, Claims, ForkRequest};
+pub use import::{Description, Existing};
 pub use key::{Key, KeyPointers};
 pub use key_compaction::{CompactedForm, KeyCompaction};
 pub use kind::{Attributes, Kind};
 pub use lifetime::Lifetime;
 pub use name::Name;
 pub use offset::{Offset, Position, StreamId};
+pub use offset_ids::OffsetIds;
 pub use payload::Payload;
 pub use producer::{Producer, Producers, Progress};
 pub use refusal::Refusal;

@@ -27,6 +27,8 @@ pub enum Refusal {
     SoftDeleted,
     #[error("the offset belongs to an earlier stream, such as a deleted one of this name; start again from -1")]
     OffsetOfEarlierStream,
+    #[error("the data at that offset was lost with the server's disk; the stream was restored up to {last_kept}")]
+    OffsetLost { last_kept: Offset },
     #[error("the data at that offset is no longer kept; the earliest offset is {earliest}")]
     Trimmed { earliest: Offset },
 

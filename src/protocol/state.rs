@@ -7,8 +7,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::fork::Claims;
 use super::producer::Producers;
 use super::{
-    Append, AppendEnd, Attributes, Change, Claim, Config, Extras, Kind, Life, Lifetime, Moment, Position, Producer,
-    Refusal, SharedExtras, TimeFloors, Timestamp, View,
+    Append, AppendEnd, Attributes, Change, Claim, Config, Extras, ImportStep, ImportedState, Kind, Life, Lifetime,
+    Moment, Position, Producer, Refusal, SharedExtras, TimeFloors, Timestamp, View,
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,6 +75,38 @@ impl State {
                 self.set_extras(&amendment.extras);
                 amendment.trim_before.inspect(|&before| self.trim(before, AppendEnd::unknown_from(before)));
                 amendment.used_at.inspect(|&at| self.set_active_at(at));
+            }
+            Change::Import(step) => self.import(step),
+        }
+    }
+
+    fn import(&mut self, step: &ImportStep) {
+        match step {
+            ImportStep::Data { start, chunks } => {
+                if self.view.earliest == self.view.tail {
+                    self.view.earliest = *start;
+                }
+                self.view.tail = start + chunks.iter().map(|(data, _)| data.len() as u64).sum::<u64>();
+            }
+            ImportStep::Finish(state) => {
+                let ImportedState { view, active_at, stream_seq, producers, closed_by, attributes } = (**state).clone();
+                let (claims, extras) =
+                    (std::mem::take(&mut self.claims), SharedExtras::decode(&attributes).unwrap_or_default());
+                *self = Self {
+                    view,
+                    active_at,
+                    oldest: None,
+                    stream_seq,
+                    producers,
+                    closed_by,
+                    claims,
+                    attributes,
+                    extras,
+                };
+                self.trim(view.earliest, AppendEnd::unknown_from(view.earliest));
+                if view.life != Life::Live {
+                    self.settle_deletion();
+                }
             }
         }
     }

@@ -156,7 +156,7 @@ pub async fn abort(store: &Arc<Store>, name: &Name) -> Result<(), Error> {
 /// Tries for as long as the stream lives, since its readers wait until it succeeds.
 pub async fn close_with_retries(store: &Arc<Store>, name: &Name, outcome: Outcome) {
     while let Err(error) = store.append(name, append_request(Vec::new(), Some(outcome))).await {
-        if matches!(error, Error::Refused(_) | Error::Stopping) || store.has_failed() {
+        if matches!(error, Error::Refused(_) | Error::Stopping) || store.failure().is_some() {
             return;
         }
         sleep(RETRY_PAUSE).await;

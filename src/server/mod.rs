@@ -1,14 +1,15 @@
 //! The life of the process: it listens, opens the store, serves, and stops in order.
 //!
 //! [`run`] starts the `runtime`, and binds the port first, so that a wrong address fails before a long recovery. It
-//! then opens the store and builds the HTTP interface with its features. `listener` accepts connections up to the
+//! then opens the `storage` and builds the HTTP interface with its features. `listener` accepts connections up to the
 //! limit, `tls` does the handshake and reloads the certificate, and `connection` serves each one, through `direct` or
 //! through hyper, until its `activity` shows that it is idle. For hyper, `socket` joins small writes, `stall` drops
 //! readers that have stopped reading, and `wake_filter` keeps timers cheap.
 //!
 //! When one of its `signals` says to stop, the server first drains, if it has a `--drain-timeout`. It then ends live
 //! reads, lets requests finish, and closes the store. That takes under five seconds. A checkpoint that does not fit is
-//! left out, since the next start recovers from the log.
+//! left out, since the next start recovers from the log. A bucket that is slow to take the last writes gets 20
+//! seconds more.
 //!
 //! The locks here guard the certificate and each connection's activity. None is held across an `await`.
 
@@ -21,18 +22,16 @@ mod shared;
 mod signals;
 mod socket;
 mod stall;
+mod storage;
 mod tls;
 mod wake_filter;
 
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
-use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 pub use self::activity::Timeouts;
@@ -40,6 +39,7 @@ use self::listener::Listener;
 use self::runtime::InPlace;
 use self::shared::Shared;
 use self::signals::Signals;
+pub use self::storage::Storage;
 pub use self::tls::CertificateFiles;
 use self::tls::Tls;
 use crate::access::Credentials;
@@ -48,9 +48,7 @@ use crate::documents::Documents;
 use crate::http::{self, Api, App, Features};
 use crate::outbound::{Keyring, Outbound};
 use crate::prep::Prep;
-use crate::protocol::Timestamp;
-use crate::store::disk::{Layout, OsFileSystem};
-use crate::store::{self, Backend, Limits, Store, nats};
+use crate::store::{self, Limits, Store};
 use crate::{console, listing, proxy, subscriptions};
 
 /// How long requests under way may take once the server is told to stop, and then the last checkpoint.
@@ -62,13 +60,8 @@ const _: () = assert!(REQUEST_TIMEOUT.as_millis() + SAVE_TIMEOUT.as_millis() < 5
 const READER_GRACE: Duration = Duration::from_secs(1);
 /// Kept for the store's files, and for the connections that are being refused.
 const RESERVED_DESCRIPTORS: usize = 176;
-
-/// Where streams are kept.
-pub enum Storage {
-    Memory,
-    Disk(PathBuf),
-    Cluster(Box<nats::Settings>),
-}
+/// Kept for the connections to a bucket, and for the log files of its backlog.
+const BUCKET_DESCRIPTORS: usize = 160;
 
 pub struct Config {
     pub host: String,
@@ -95,10 +88,10 @@ pub enum Error {
     Bind(#[from] listener::BindError),
     #[error("cannot use TLS: {0}")]
     Tls(String),
-    #[error("cannot open the data directory {path:?}: {cause}")]
-    DataDirectory { path: PathBuf, cause: String },
-    #[error("cannot use NATS: {0}")]
-    Cluster(String),
+    #[error(transparent)]
+    Open(#[from] storage::OpenError),
+    #[error("stopping did not finish the copy: {0}")]
+    Flush(store::Error),
     #[error("stopping failed, and the next start will recover from the log: {0}")]
     Close(store::Error),
     #[error("cannot start: {0}")]
@@ -118,15 +111,16 @@ async fn serve(config: Config, in_place: InPlace) -> Result<(), Error> {
         None => None,
     };
     let listener = Listener::bind(&config.host, config.port, config.may_be_exposed).await?;
+    let for_bucket = if matches!(config.storage, Storage::DiskAndBucket(..)) { BUCKET_DESCRIPTORS } else { 0 };
     // Recovery is safe against a crash at any point, so a signal need not wait for it.
     let store = tokio::select! {
-        backend = open_backend(config.storage, config.limits, in_place) => Store::start(backend?),
+        backend = config.storage.open(config.limits, Some(in_place)) => Store::start(backend?),
         () = signals.stop() => return Ok(()),
     };
     if let Some(keys) = config.http.credentials.as_ref().and_then(Credentials::key_source) {
         tokio::spawn(keys.clone().refresh_forever());
     }
-    let reserved = RESERVED_DESCRIPTORS + config.proxy.as_ref().map_or(0, |proxy| proxy.max_upstreams);
+    let reserved = RESERVED_DESCRIPTORS + for_bucket + config.proxy.as_ref().map_or(0, |proxy| proxy.max_upstreams);
     let max_connections = config.max_connections.min(descriptors.saturating_sub(reserved).max(descriptors / 4));
     if max_connections < config.max_connections {
         tracing::info!("the limit of {descriptors} open files allows {max_connections} connections");
@@ -151,13 +145,14 @@ async fn serve(config: Config, in_place: InPlace) -> Result<(), Error> {
     tracing::info!("stopping");
     store.end_live_reads();
     connections.close(REQUEST_TIMEOUT).await;
+    let flushed = store.flush().await.map_err(Error::Flush);
     let obstacle = match timeout(SAVE_TIMEOUT, store.close()).await {
         Ok(Err(store::Error::Busy(cause))) => cause,
-        Ok(closed) => return closed.map_err(Error::Close),
+        Ok(closed) => return flushed.and(closed.map_err(Error::Close)),
         Err(_) => "it takes too long",
     };
     tracing::warn!("the last checkpoint is left out, since {obstacle}; the next start will recover from the log");
-    Ok(())
+    flushed
 }
 
 /// Refuses new work, and goes on serving reads until the proxied responses have ended or the time is up.
@@ -199,41 +194,4 @@ pub fn raise_descriptor_limit() -> usize {
         tracing::debug!("the limit on open files stays as it is: {error}");
     }
     getrlimit(Resource::Nofile).current.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
-}
-
-async fn open_backend(storage: Storage, limits: Limits, in_place: InPlace) -> Result<Backend, Error> {
-    match storage {
-        Storage::Memory => {
-            let limit = ByteSize(limits.memory as u64);
-            tracing::warn!(
-                "streams are held in memory, up to {limit}, and are lost when the server stops; --data-dir DIR keeps them"
-            );
-            Ok(Backend::in_memory(limits, Box::new(now)))
-        }
-        Storage::Disk(path) => {
-            let root = path.clone();
-            let recover = move || {
-                let files = OsFileSystem::create(&root).map_err(|error| error.to_string())?;
-                let files = files.running_in_place(move |job| in_place.run(job));
-                Backend::on_disk(Arc::new(files), Layout::random(), limits, Box::new(now))
-                    .map_err(|error| error.to_string())
-            };
-            match spawn_blocking(recover).await.unwrap_or_else(|failure| Err(failure.to_string())) {
-                Ok(backend) => {
-                    tracing::info!("streams are kept in {path:?}");
-                    Ok(backend)
-                }
-                Err(cause) => Err(Error::DataDirectory { path, cause }),
-            }
-        }
-        Storage::Cluster(settings) => {
-            let backend = Backend::on_nats(*settings, limits, Box::new(now)).await.map_err(Error::Cluster)?;
-            tracing::info!("streams are kept in JetStream, which must have sync_interval: always to lose nothing");
-            Ok(backend)
-        }
-    }
-}
-
-fn now() -> Timestamp {
-    Timestamp(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)
 }

@@ -17,7 +17,7 @@ use crate::protocol::{
     Owner, Position, Refusal,
 };
 
-const PREFIX: &str = "__ds/attachments/";
+pub const PREFIX: &str = "__ds/attachments/";
 
 /// An attachment that has yet to be adopted.
 pub struct NewAttachment {

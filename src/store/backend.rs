@@ -15,18 +15,19 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::task::JoinSet;
 
+use super::bucket::{self, Bucket, BucketError};
 use super::cache::{Reuse, Stream};
 use super::chunk::Chunk;
 use super::clock::WallClock;
 use super::context::{Context, Limits, Upkeep};
-use super::disk::{DiskError, FileRange, FileSystem, Layout};
+use super::disk::{Disk, DiskError, FileRange, FileSystem, Layout, LockedDirectory, Pool, Version};
 use super::error::Error;
 use super::listed::ExaminedNames;
 use super::local::Local;
 use super::nats::{self, Node};
 use super::proposal::{Created, Proposal, ProposedCreate};
 use super::usage::StoredBytes;
-use crate::protocol::{Name, Position};
+use crate::protocol::{Name, Position, State};
 
 #[derive(Clone)]
 pub enum Backend {
@@ -48,7 +49,43 @@ impl Backend {
         limits: Limits,
         clock: WallClock,
     ) -> Result<Self, DiskError> {
-        Ok(Self::Local(Arc::new(Local::recover(files, layout, limits, clock)?)))
+        let locked = LockedDirectory::new(files)?;
+        if locked.bucket_file()?.is_some() {
+            let cause =
+                "it belongs to a bucket, as its file BUCKET says, and may lack data without it; give --object-store";
+            return Err(DiskError::Unusable(cause.into()));
+        }
+        let disk = Arc::new(Disk::open(locked, layout, limits.index_cache())?);
+        Ok(Self::Local(Arc::new(Local::recover(disk, None, limits, clock)?)))
+    }
+
+    /// Takes the bucket over, and restores the directory from it if that is new.
+    pub async fn on_disk_and_bucket(
+        (files, settings): (Arc<dyn FileSystem>, bucket::Settings),
+        layout: Layout,
+        limits: Limits,
+        clock: WallClock,
+    ) -> Result<Self, BucketError> {
+        let bucket =
+            bucket::start(settings, LockedDirectory::new(files)?, (layout, limits.index_cache()), clock()).await?;
+        Self::recover_with(bucket, limits, clock).await
+    }
+
+    /// Reads a bucket, whose server may be running. Changes go no further than the new directory `scratch`.
+    pub async fn on_bucket_read_only(
+        (scratch, settings): (Arc<dyn FileSystem>, bucket::Settings),
+        limits: Limits,
+        clock: WallClock,
+    ) -> Result<Self, BucketError> {
+        Self::recover_with(bucket::open_read_only(settings, LockedDirectory::new(scratch)?).await?, limits, clock).await
+    }
+
+    async fn recover_with(bucket: Arc<Bucket>, limits: Limits, clock: WallClock) -> Result<Self, BucketError> {
+        let disk = bucket.disk.clone();
+        let recover = move |_: &Disk| Local::recover(bucket.disk.clone(), Some(bucket), limits, clock);
+        let local = disk.run(Pool::Maintenance, recover).await?;
+        local.upload_recovered_log().await?;
+        Ok(Self::Local(Arc::new(local)))
     }
 
     /// Fails only for what waiting cannot cure, such as wrong credentials.
@@ -105,8 +142,24 @@ impl Backend {
     /// Must succeed before any extras are stored, so that earlier releases refuse the storage by its format's number.
     pub(super) async fn allow_extras(&self) -> Result<(), Error> {
         match self {
-            Self::Local(local) => local.allow_extras().await,
+            Self::Local(local) => local.require_version(Version::Extras).await,
             Self::Nats(node) => node.allow_extras().await,
+        }
+    }
+
+    /// The same for imported streams.
+    pub(super) async fn allow_imports(&self) -> Result<(), Error> {
+        match self {
+            Self::Local(local) => local.require_version(Version::Transfers).await,
+            Self::Nats(node) => node.allow_extras().await,
+        }
+    }
+
+    /// A stream's state with its producers and claims. This is for a process that makes no changes to it meanwhile.
+    pub(super) fn whole_state(&self, stream: &Stream) -> State {
+        match self {
+            Self::Local(_) => stream.lock().state.clone(),
+            Self::Nats(_) => Node::whole_state(stream).unwrap_or_else(State::absent),
         }
     }
 
@@ -204,7 +257,8 @@ impl Backend {
 
 /// Starting, stopping and health.
 impl Backend {
-    pub(super) fn spawn_tasks(&self, tasks: &mut JoinSet<()>, upkeep: Upkeep) {
+    /// Without `upkeep`, nothing expires or is trimmed by itself.
+    pub(super) fn spawn_tasks(&self, tasks: &mut JoinSet<()>, upkeep: Option<Upkeep>) {
         match self {
             Self::Local(local) => local.spawn_tasks(tasks, upkeep),
             Self::Nats(node) => drop(tasks.spawn(node.clone().run(upkeep))),
@@ -243,7 +297,22 @@ impl Backend {
         }
     }
 
-    pub(super) fn has_failed(&self) -> bool {
-        matches!(self, Self::Local(local) if local.has_failed())
+    pub(super) fn failure(&self) -> Option<Error> {
+        self.local()?.failure()
+    }
+
+    pub(super) async fn flush(&self) -> Result<(), Error> {
+        match self {
+            Self::Local(local) => local.flush().await,
+            Self::Nats(_) => Ok(()),
+        }
+    }
+
+    pub(super) fn bucket(&self) -> Option<&Bucket> {
+        self.local()?.bucket()
+    }
+
+    fn local(&self) -> Option<&Local> {
+        if let Self::Local(local) = self { Some(local) } else { None }
     }
 }

@@ -4,9 +4,11 @@
 //! twice its distance from the previous one, plus one if an append ends there. In that case a second varint follows:
 //! the milliseconds since the chunk's previous append, or since the Unix epoch for its first.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
-use crate::protocol::{Append, AppendEnd, Payload, Position, Timestamp, varint};
+use crate::protocol::{Append, AppendEnd, Change, ImportStep, Payload, Position, Timestamp, varint};
 
 /// A chunk is sealed at the first end of an append from this size on. A chunk of small appends then stays under 64 KiB,
 /// which is the most that the kernel sends as one unit. A few bytes more would nearly double the cost of sending it.
@@ -78,6 +80,31 @@ impl<'a> ChunkView<'a> {
         }
     }
 
+    /// A copy of the part between two positions of the chunk.
+    pub fn part(self, range: Range<Position>) -> Chunk {
+        if range == (self.start..self.end()) {
+            return Chunk {
+                start: self.start,
+                data: self.bytes(self.start, self.end()),
+                boundaries: self.boundaries.to_vec().into(),
+            };
+        }
+        let mut chunker = Chunker::starting_at(range.start);
+        let within = |boundary: &Boundary| (range.start + 1..=range.end).contains(&boundary.position);
+        self.boundaries().filter(within).for_each(|boundary| chunker.add_boundary(boundary));
+        Chunk { start: range.start, data: self.bytes(range.start, range.end), boundaries: chunker.boundaries.into() }
+    }
+
+    /// Whether all boundaries can be decoded, and each follows a byte of the chunk that no other does.
+    pub fn is_well_formed(self) -> bool {
+        let mut chunker = Chunker::starting_at(self.start);
+        let is_in_order = self.boundaries().all(|boundary| {
+            let is_next = (chunker.last_boundary + 1..=self.end()).contains(&boundary.position);
+            is_next.then(|| chunker.add_boundary(boundary)).is_some()
+        });
+        is_in_order && chunker.boundaries == self.boundaries && !self.data.is_empty()
+    }
+
     pub fn boundaries(self) -> impl Iterator<Item = Boundary> + 'a {
         let (mut rest, mut position, mut at) = (self.boundaries, self.start, Timestamp(0));
         std::iter::from_fn(move || {
@@ -124,6 +151,18 @@ impl PreparedChunks {
             chunk
         })
     }
+}
+
+/// The chunks that a change imports, if it does.
+pub fn imported_by(change: &Change) -> impl Iterator<Item = Chunk> {
+    let (start, chunks) = match change {
+        Change::Import(ImportStep::Data { start, chunks }) => (*start, &chunks[..]),
+        _ => (0, &[][..]),
+    };
+    chunks.iter().scan(start, |end, (data, boundaries)| {
+        let start = std::mem::replace(end, *end + data.len() as u64);
+        Some(Chunk { start, data: data.clone(), boundaries: boundaries.clone() })
+    })
 }
 
 /// The data of the one append that these chunks hold.
@@ -181,6 +220,16 @@ impl Chunker {
         self.data.extend_from_slice(&chunk.data);
         chunk.view().boundaries().for_each(|boundary| self.add_boundary(boundary));
         self.seal_if_full(sealed);
+    }
+
+    /// Joins a chunk with its neighbours if it is short, and otherwise passes it on as it is. So no chunk grows beyond
+    /// `MAX_BYTES`, however often it comes this way.
+    pub fn push_or_pass(&mut self, chunk: Chunk, sealed: &mut impl FnMut(Chunk)) {
+        if chunk.data.len() < FULL_BYTES {
+            return self.push_chunk(&chunk, sealed);
+        }
+        self.seal(sealed);
+        sealed(chunk);
     }
 
     pub fn seal(&mut self, sealed: &mut impl FnMut(Chunk)) {

@@ -29,6 +29,13 @@ pub struct Limits {
     pub producers_per_stream: usize,
 }
 
+impl Limits {
+    /// The part of the cache that is for the pages of a data directory's index.
+    pub fn index_cache(self) -> usize {
+        self.memory / 8
+    }
+}
+
 pub struct Context {
     pub limits: Limits,
     pub clock: Clock,

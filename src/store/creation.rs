@@ -39,7 +39,7 @@ impl Store {
         extras: Extras,
     ) -> Result<Created, Error> {
         let contents = self.prepare_contents(&request, extras).await;
-        self.backend.create(name, ProposedCreate { request, contents }).await
+        self.backend.create(name, ProposedCreate { request, contents, imported: None }).await
     }
 
     async fn create_inheriting(&self, name: &Name, request: CreateRequest) -> Result<Created, Error> {
@@ -59,7 +59,7 @@ impl Store {
         {
             contents = Err(late.into());
         }
-        let created = self.backend.create(name, ProposedCreate { request, contents }).await;
+        let created = self.backend.create(name, ProposedCreate { request, contents, imported: None }).await;
         match &created {
             _ if attachments.is_empty() => {}
             Ok(Created { is_new: true, .. }) => self.replan_checks(name, attachments).await,
@@ -119,7 +119,7 @@ impl Store {
     }
 }
 
-fn about_source(error: Error) -> Error {
+pub fn about_source(error: Error) -> Error {
     match error {
         Error::Refused(refusal) => refusal.about_source().into(),
         other => other,

@@ -24,6 +24,12 @@ pub enum Error {
     /// The storage does not answer, and nothing was changed.
     #[error("{0}")]
     Unreachable(&'static str),
+    /// The bucket does not answer, or is too far behind, and nothing was changed.
+    #[error("{0}")]
+    ObjectStore(Box<str>),
+    /// A newer server has taken the bucket over, so this one takes no more writes.
+    #[error("{0}")]
+    Fenced(Box<str>),
     /// A write has no outcome yet, and may still be committed. `is_transient` says whether that is to be expected
     /// now and then, or is a sign of failing hardware.
     #[error("{cause}")]

@@ -5,9 +5,10 @@
 //!     |          create, trim, change settings                   creation.rs  settings.rs
 //!     |          keep snapshots and compacted forms              snapshots.rs  key_compaction/  attachments.rs
 //!     |          do the work that falls due                      upkeep.rs
+//!     |          export and import                               archive/
 //!     |  proposals go down, and answers come back once committed proposal.rs
 //!   Backend      the seam                                        backend.rs
-//!     |-- Local  one process decides; memory alone, or a disk    local/  disk/
+//!     |-- Local  one process decides; memory alone, or a disk    local/  disk/  bucket/
 //!     `-- Nats   many nodes share a JetStream cluster            nats/
 //!
 //!   Both sides share the cache of streams in memory              cache/  context.rs
@@ -36,8 +37,10 @@
 //! held briefly, one at a time, and never across an `await`. `local` and `nats` each state the order of their own locks.
 
 mod append_ends;
+pub mod archive;
 mod attachments;
 mod backend;
+pub mod bucket;
 mod cache;
 mod chunk;
 mod clock;
@@ -84,7 +87,7 @@ use self::proposal::{AppendOutcome, ProposedAppend, ProposedDelete};
 pub use self::read::{Identity, Message, Messages, PageReader, Piece, PinnedBytes, Reader, Selected, Selector};
 pub use self::snapshots::NewSnapshot;
 use self::usage::Commits;
-pub use self::usage::Usage;
+pub use self::usage::{BucketRequests, Usage};
 use crate::protocol::{AppendRequest, Appended, Name, Payload, Refusal, Timestamp};
 
 /// A body above this size is parsed and cut into chunks on a worker thread.
@@ -102,6 +105,7 @@ pub struct Store {
     tasks: Mutex<JoinSet<()>>,
     rebuilds: Rebuilds,
     pub commits: Commits,
+    pub bucket_requests: BucketRequests,
     /// For all heavy work, that of the layers above too.
     pub cores: Cores,
 }
@@ -109,21 +113,33 @@ pub struct Store {
 impl Store {
     /// Starts the backend's background tasks, which run until [`Self::close`].
     pub fn start(backend: Backend) -> Arc<Self> {
-        let store = Arc::new(Self {
-            gap_waiters: Semaphore::new(MAX_GAP_WAITERS),
-            tasks: Mutex::default(),
-            rebuilds: Rebuilds::default(),
-            commits: backend.context().commits.clone(),
-            cores: Cores::default(),
-            backend,
-        });
+        let store = Self::new(backend);
         let weak = Arc::downgrade(&store);
         let upkeep = move |stream| {
             let store = weak.upgrade();
             async move { store.ok_or(Error::Stopping)?.do_upkeep(stream).await }.boxed()
         };
-        store.backend.spawn_tasks(&mut store.tasks.lock(), Box::new(upkeep));
+        store.backend.spawn_tasks(&mut store.tasks.lock(), Some(Box::new(upkeep)));
         store
+    }
+
+    /// The same without retention and the other upkeep, which would change streams while they are exported or imported.
+    pub fn start_without_upkeep(backend: Backend) -> Arc<Self> {
+        let store = Self::new(backend);
+        store.backend.spawn_tasks(&mut store.tasks.lock(), None);
+        store
+    }
+
+    fn new(backend: Backend) -> Arc<Self> {
+        Arc::new(Self {
+            gap_waiters: Semaphore::new(MAX_GAP_WAITERS),
+            tasks: Mutex::default(),
+            rebuilds: Rebuilds::default(),
+            commits: backend.context().commits.clone(),
+            cores: Cores::default(),
+            bucket_requests: backend.bucket().map(|bucket| bucket.requests().clone()).unwrap_or_default(),
+            backend,
+        })
     }
 
     /// Appends, closes, or both.
@@ -236,7 +252,8 @@ impl Store {
     pub async fn usage(&self) -> Result<Usage, Error> {
         let (stored, context) = (self.backend.stored_bytes().await?, self.backend.context());
         let (memory_bytes, cached_streams) = (context.cache.bytes(), context.cache.count());
-        Ok(Usage { memory_bytes, memory_limit: context.limits.memory, cached_streams, stored })
+        let bucket = self.backend.bucket().map(|bucket| bucket.usage()).unwrap_or_default();
+        Ok(Usage { memory_bytes, memory_limit: context.limits.memory, cached_streams, stored, bucket })
     }
 
     /// Fails as the creation of a small stream would, if the store is full, has failed, or cannot be reached.
@@ -248,9 +265,9 @@ impl Store {
         self.backend.check_reachable()
     }
 
-    /// Whether writes have stopped until a restart.
-    pub fn has_failed(&self) -> bool {
-        self.backend.has_failed()
+    /// Why writes have stopped for good, if they have.
+    pub fn failure(&self) -> Option<Error> {
+        self.backend.failure()
     }
 
     /// Makes every wait for data return, now and from now on.
@@ -260,6 +277,12 @@ impl Store {
 
     pub fn is_ending_live_reads(&self) -> bool {
         self.backend.context().is_ending_live_reads()
+    }
+
+    /// If there is a bucket, this refuses further writes, and waits until the bucket has the earlier ones. It comes before
+    /// [`Self::close`], and has a time limit of its own.
+    pub async fn flush(&self) -> Result<(), Error> {
+        self.backend.flush().await
     }
 
     /// Refuses further writes, finishes those under way, and saves everything.

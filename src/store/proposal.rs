@@ -10,8 +10,9 @@ use super::cache::Stream;
 use super::chunk::PreparedChunks;
 use super::error::Error;
 use crate::protocol::{
-    AmendRequest, Amended, AppendEnd, AppendRequest, Appended, Change, Config, ContentType, CreateRequest, Extras,
-    Moment, Offset, Payload, Position, Refusal, Retention, SharedExtras, State, StreamId, Timestamp, View,
+    AmendRequest, Amended, AppendEnd, AppendRequest, Appended, Change, Config, ContentType, CreateRequest, Description,
+    Extras, ImportStep, Moment, Offset, Payload, Position, Refusal, Retention, SharedExtras, State, StreamId,
+    Timestamp, View,
 };
 
 /// The answer to a request, and the change that must be committed before it is given, if any.
@@ -128,6 +129,36 @@ impl Proposal for ProposedDelete {
     }
 }
 
+#[derive(Clone)]
+pub struct ProposedImport {
+    pub stream: StreamId,
+    pub step: ImportStep,
+}
+
+impl Proposal for ProposedImport {
+    type Answer = ();
+
+    /// It is refused if somebody else has deleted the stream, or is importing it too.
+    fn decide(&self, config: &Config, state: &State, _: Moment) -> Decision<()> {
+        let tail = state.view.live()?.tail;
+        let fits = match &self.step {
+            ImportStep::Data { start, .. } => *start >= tail,
+            ImportStep::Finish(imported) => imported.view.tail == tail,
+        };
+        if !(fits && config.id == self.stream && Description::is_unfinished(state)) {
+            return Err(Refusal::TailMoved { tail: config.offset(tail) });
+        }
+        Ok(((), Some(Change::Import(self.step.clone()))))
+    }
+
+    fn data_bytes(&self) -> usize {
+        match &self.step {
+            ImportStep::Data { chunks, .. } => chunks.iter().map(|(data, _)| data.len()).sum(),
+            ImportStep::Finish(_) => 0,
+        }
+    }
+}
+
 /// Changes nothing. Like every proposal, it is answered once all that was decided before it can be read.
 #[derive(Clone)]
 pub struct Barrier;
@@ -146,6 +177,8 @@ pub struct ProposedCreate {
     /// A repeated request must succeed even if its source has gone since, so an error waits here until the name turns
     /// out to be free.
     pub contents: Result<Contents, Error>,
+    /// If there is one, it stands in for the request.
+    pub imported: Option<Arc<Description>>,
 }
 
 /// What a new stream starts with.
@@ -199,7 +232,10 @@ impl ProposedCreate {
     pub fn decide(&self, source_state: Option<&State>, id: StreamId, now: Timestamp) -> Result<NewStream, Error> {
         let Contents { payload, source, extras, .. } = self.contents()?;
         let source = source.as_ref().zip(source_state).map(|((source, at), state)| (&source.config, state, *at));
-        let (config, change) = self.request.decide((payload, extras), source, id, now)?;
+        let (config, change) = match &self.imported {
+            Some(description) => description.decide_creation(source.map(|(config, state, _)| (config, state)), id)?,
+            None => self.request.decide((payload, extras), source, id, now)?,
+        };
         let tail = config.own_start() + payload.data.len() as u64;
         let answer = Created::new(true, &config, View { tail, closed: self.request.closed, ..View::default() });
         Ok(NewStream { config, change, answer })

@@ -51,6 +51,7 @@ impl Entry {
 
 pub struct Log {
     name: Name,
+    id: StreamId,
     tail: Offset,
     stored_wake: Wake,
     /// The position beyond which the next record is a whole one.
@@ -94,12 +95,13 @@ impl Log {
         }
         state.unsaved.clear();
         let rewrite_at = view.earliest + LEAST_REWRITE_BYTES + BYTES_PER_LINK * first_links as u64;
-        let log = Self { name, tail: reader.config().offset(view.tail), stored_wake: state.wake.clone(), rewrite_at };
+        let (id, tail) = (reader.config().original_id(), reader.config().offset(view.tail));
+        let log = Self { name, id, tail, stored_wake: state.wake.clone(), rewrite_at };
         Ok((log, origin.ok_or(UNREADABLE)?, state))
     }
 
     pub fn id(&self) -> StreamId {
-        self.tail.id
+        self.id
     }
 
     /// Whether nobody else has written since this was loaded.

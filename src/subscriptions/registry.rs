@@ -114,7 +114,10 @@ impl Service {
         let store = &self.app.store;
         if let Some(running) = self.registry.get(id) {
             // Another node may have deleted it.
-            if stream_state(store, &log::stream_of(id)).await?.is_some_and(|(config, _)| config.id == running.log_id) {
+            if stream_state(store, &log::stream_of(id))
+                .await?
+                .is_some_and(|(config, _)| config.original_id() == running.log_id)
+            {
                 return Ok(Some(running));
             }
             self.registry.stop(id);

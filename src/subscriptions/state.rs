@@ -185,7 +185,7 @@ impl State {
     pub fn link_at_tail(&mut self, name: &Name, stream: Option<(&Config, View)>, is_explicit: bool) {
         let at_tail = stream.map_or_else(Link::default, |(config, view)| Link {
             is_explicit,
-            stream: config.id,
+            stream: config.original_id(),
             acked: config.offset(view.tail),
         });
         let link = self.links.get(name).copied().unwrap_or(at_tail);
@@ -199,9 +199,9 @@ impl State {
         let Some((config, view)) = stream else {
             return self.set_link(name, known.is_explicit.then_some(Link { is_explicit: true, ..Link::default() }));
         };
-        let position =
-            if known.stream == config.id { known.acked.position } else { config.own_start() }.max(view.earliest);
-        self.set_link(name, Some(Link { stream: config.id, acked: config.offset(position), ..known }));
+        let position = if known.stream == config.original_id() { known.acked.position } else { config.own_start() }
+            .max(view.earliest);
+        self.set_link(name, Some(Link { stream: config.original_id(), acked: config.offset(position), ..known }));
         if view.tail > position {
             self.pending.insert(name.clone(), config.offset(view.tail));
         }

@@ -149,8 +149,8 @@ impl Service {
         };
         let Some((config, view)) = stream_state(&self.app.store, name).await? else { return Ok(None) };
         match config.position(start, view) {
-            Ok(position) => Ok(Some((config.id, config.offset(position)))),
-            Err(Refusal::OffsetOfEarlierStream) => Ok(None),
+            Ok(position) => Ok(Some((config.original_id(), config.offset(position)))),
+            Err(Refusal::OffsetOfEarlierStream | Refusal::OffsetLost { .. }) => Ok(None),
             Err(refusal) => Err(refuse(refusal)),
         }
     }

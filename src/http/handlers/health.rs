@@ -11,6 +11,7 @@ use crate::access::{Credentials, Denial};
 use crate::http::app::App;
 use crate::http::request::Caller;
 use crate::http::response::{Problem, caching};
+use crate::store::Error;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -21,9 +22,11 @@ pub async fn health() -> Response {
 /// A full disk leaves the server ready, since the deletes that cure it must still arrive.
 pub async fn readiness(State(app): State<Arc<App>>) -> Result<Response, Problem> {
     let keys = app.settings.credentials.as_ref().and_then(Credentials::key_source);
+    let failure = app.store.failure();
     let obstacle = match (app.store.check_reachable(), keys) {
         _ if app.drain.has_begun() => "the server is stopping".into(),
-        _ if app.store.has_failed() => "writes have stopped after a disk failure; the log has the cause".into(),
+        _ if matches!(failure, Some(Error::Fenced(_))) => "a newer server has taken the bucket over".into(),
+        _ if failure.is_some() => "writes have stopped after a disk failure; the log has the cause".into(),
         (Err(unreachable), _) => unreachable.to_string(),
         (_, Some(keys)) if !keys.has_keys() => Denial::KeysUnavailable.to_string(),
         _ => return Ok(uncached("text/plain", "ready\n".into())),

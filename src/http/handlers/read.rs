@@ -83,7 +83,7 @@ impl Read<'_> {
             return Ok(respond_without_body(StatusCode::NO_CONTENT, headers));
         }
 
-        let (id, page) = (reader.config().id, Page::new(reader, range.clone()).with_pinned(pinned));
+        let (id, page) = (reader.config().content_id(range.end), Page::new(reader, range.clone()).with_pinned(pinned));
         let len = assembled.as_ref().map_or_else(|| page.len(), |assembled| assembled.body.len() as u64);
         let compression = coding.and_then(|coding| app.encoders.start(coding, len));
         if may_compress {

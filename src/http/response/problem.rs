@@ -108,6 +108,8 @@ impl From<Error> for Problem {
         let (status, code) = match error {
             Error::Refused(refusal) => return refusal.into(),
             Error::Overloaded | Error::Busy(_) => return Self::unavailable("OVERLOADED", error),
+            Error::ObjectStore(_) => return Self::unavailable("OBJECT_STORE_UNAVAILABLE", error),
+            Error::Fenced(_) => return Self::unavailable("FENCED", error),
             Error::Unreachable(_) => return Self::unavailable("NO_QUORUM", error),
             Error::Unconfirmed { is_transient: true, .. } => return Self::unavailable("WRITE_UNCONFIRMED", error),
             Error::Stopping => return Self::unavailable("STOPPING", error),
@@ -201,6 +203,7 @@ fn classify(refusal: &Refusal) -> (StatusCode, &'static str) {
         Refusal::TooManyProducers { .. } => (Status::UNPROCESSABLE_ENTITY, "TOO_MANY_PRODUCERS"),
         Refusal::TooManyForks(_) => (Status::UNPROCESSABLE_ENTITY, "TOO_MANY_FORKS"),
         Refusal::SoftDeleted => (Status::GONE, "STREAM_DELETED"),
+        Refusal::OffsetLost { .. } => (Status::GONE, "OFFSET_LOST"),
         Refusal::OffsetOfEarlierStream => (Status::GONE, "OFFSET_OF_EARLIER_STREAM"),
         Refusal::Trimmed { .. } | Refusal::ForkWithinCompactedForm { .. } => (Status::GONE, OFFSET_TRIMMED),
         Refusal::SnapshotExists => (Status::CONFLICT, "SNAPSHOT_EXISTS"),

@@ -51,6 +51,10 @@ impl Recent {
         self.growing.push_chunk(chunk, &mut |chunk| self.sealed.push(chunk));
     }
 
+    pub fn push_imported(&mut self, chunk: Chunk) {
+        self.growing.push_or_pass(chunk, &mut |chunk| self.sealed.push(chunk));
+    }
+
     /// Takes back a chunk that has been read from the backend, unless some of its bytes are here already.
     pub fn insert_saved(&mut self, chunk: &Chunk) {
         let (chunks, growing) = (&mut self.sealed.chunks, self.growing.view());

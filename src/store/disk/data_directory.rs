@@ -12,8 +12,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::error::DiskError;
 use super::files::{Directory, Lock, Pool};
-use super::format::{CheckpointInfo, Format, Layout, MAINTENANCE_LOCK_FILE, RESERVE_FILE, StoredStream, Version};
-use super::index::Index;
+use super::format::{
+    CheckpointInfo, Format, Layout, MAINTENANCE_LOCK_FILE, RESERVE_FILE, SEGMENTS, StoredStream, Version,
+};
+use super::index::{Counter, Index, Segment};
 use super::reserve::Reserve;
 use super::segment::{Run, SegmentReader};
 use super::verified::{FileRange, VerifiedRuns};
@@ -42,6 +44,8 @@ pub struct Disk {
     pub(super) next_segment: AtomicU64,
     /// The segments that the index does not list yet, although they are spare or hold early runs.
     pub(super) pending_segments: Mutex<BTreeSet<u64>>,
+    /// `None` unless the directory has a bucket.
+    pub(super) tiering: Mutex<Option<Tiering>>,
     pub(super) verified: VerifiedRuns,
     pub(super) waiting_loads: Mutex<Vec<WaitingLoad>>,
     pub(super) maintenance: Mutex<MaintenanceState>,
@@ -50,7 +54,7 @@ pub struct Disk {
     /// These bound the jobs in each thread pool.
     pub(super) permits: [Arc<Semaphore>; Pool::COUNT],
     pub(super) was_closed: bool,
-    pub(super) _lock: Lock,
+    pub(super) _lock: Arc<Lock>,
 }
 
 /// A request for a stream, which has yet to be handed to a thread.
@@ -74,6 +78,25 @@ pub struct MaintenanceState {
     pub shrunk_index: Option<(u64, u64)>,
 }
 
+/// What compaction and the bucket's tasks tell each other about segments that may be only in the bucket.
+#[derive(Default)]
+pub struct Tiering {
+    /// The segments that compaction is to rewrite next. They are downloaded if need be, and are not evicted.
+    pub wanted: Vec<Segment>,
+    /// Whether compaction has reason to look again, although there has been no checkpoint.
+    pub needs_compaction: bool,
+    /// During a purge, the segments below this number are rewritten if they have any dead bytes.
+    pub purge_below: u64,
+}
+
+/// Where the start of a range has been saved.
+pub enum Saved {
+    /// There are no chunks if it was never saved or is gone.
+    OnDisk(Vec<Chunk>),
+    /// The first of these runs holds it, and cannot be read from the disk.
+    InBucket(Vec<Run>),
+}
+
 /// Waits up to a minute for a server's checkpoint, or a backup, to release the lock.
 pub fn wait_for_maintenance_lock(directory: &Directory) -> Result<Lock, DiskError> {
     for _ in 0..LOCK_ATTEMPTS {
@@ -93,10 +116,8 @@ impl Disk {
         work: impl FnOnce(&Self) -> Result<T, DiskError> + Send + 'static,
     ) -> Result<T, DiskError> {
         let permit = self.permits[pool as usize].clone().acquire_owned().await;
-        let (disk, (sender, receiver)) = (self.clone(), oneshot::channel());
-        // The caller may have gone, and then nobody needs the answer.
-        self.directory.offload(pool, Box::new(move || drop((sender.send(work(&disk)), permit))));
-        receiver.await.unwrap_or(Err(DiskError::Interrupted))
+        let disk = self.clone();
+        self.directory.run(pool, move || (work(&disk), permit).0).await
     }
 
     /// Whether the server's last stop saved everything, the times of reads included.
@@ -106,6 +127,15 @@ impl Disk {
 
     pub fn last_checkpoint(&self) -> Result<CheckpointInfo, DiskError> {
         self.index.read(|index| index.last_checkpoint())
+    }
+
+    /// The id of the last restore that may have lost appends, or zero.
+    pub fn last_restore(&self) -> Result<StreamId, DiskError> {
+        self.index.read(|index| index.counter(Counter::LastRestore)).map(StreamId)
+    }
+
+    pub fn has_bucket(&self) -> bool {
+        self.tiering.lock().is_some()
     }
 
     pub fn load(&self, name: &Name) -> Result<Option<StoredStream>, DiskError> {
@@ -140,15 +170,23 @@ impl Disk {
         })
     }
 
-    /// The saved chunks that hold the start of a range. There are none if that was never saved or is gone.
-    pub fn read(&self, id: StreamId, range: Range<Position>) -> Result<Vec<Chunk>, DiskError> {
+    /// The saved chunks that hold the start of a range, or else where in the bucket they are.
+    pub fn read(&self, id: StreamId, range: Range<Position>) -> Result<Saved, DiskError> {
         let _in_use = self.segments_in_use.read();
         let wanted = range.start..range.end.min(range.start + READ_AHEAD_BYTES);
-        let runs = self.index.read(|index| index.runs(id, wanted.clone()))?;
+        let runs = self.index.read(|index| index.runs(id, wanted.clone(), usize::MAX))?;
         let mut segments = SegmentReader::new(&self.directory);
         let is_large = |run: &Run| u64::from(run.size) >= self.layout.large_bytes();
-        let read = |run: &Run| self.verified.read_run(segments.file(run.segment)?, run, is_large(run));
-        runs.iter().map(read).collect()
+        let mut chunks = Vec::with_capacity(runs.len());
+        for run in &runs {
+            match segments.file(run.segment).and_then(|file| self.verified.read_run(file, run, is_large(run))) {
+                Ok(chunk) => chunks.push(chunk),
+                Err(error) if !self.has_bucket() => return Err(error),
+                Err(_) if !chunks.is_empty() => break,
+                Err(error) => return self.plan_bucket_read(run, range, &error).map(Saved::InBucket),
+            }
+        }
+        Ok(Saved::OnDisk(chunks))
     }
 
     /// The start of a range as a part of a file, if it has been verified lately. This does not block.
@@ -169,20 +207,29 @@ impl Disk {
     }
 
     pub fn stored_bytes(&self) -> Result<StoredBytes, DiskError> {
+        let (listed, evicted) = self.segments_with_evicted()?;
+        let on_disk = listed.iter().filter(|segment| !evicted.contains(&segment.number));
         Ok(StoredBytes {
             log: self.log.bytes() + self.directory.open(RESERVE_FILE, false)?.len()?,
-            segments: self.index.read(|index| index.segments())?.iter().map(|segment| segment.size).sum(),
+            segments: on_disk.map(|segment| segment.size).sum(),
             index: self.index.file_bytes()?,
         })
     }
 
-    pub fn allow_extras(&self) -> Result<(), DiskError> {
-        self.require_version(Version::Extras)
+    /// The segments that the index lists, and the numbers of those that are only in the bucket.
+    pub(super) fn segments_with_evicted(&self) -> Result<(Vec<Segment>, BTreeSet<u64>), DiskError> {
+        let (listed, mut evicted) = (self.index.read(|index| index.segments())?, BTreeSet::new());
+        if self.has_bucket() {
+            let on_disk = SEGMENTS.list(&self.directory)?;
+            let numbers = listed.iter().map(|segment| segment.number);
+            evicted.extend(numbers.filter(|number| on_disk.binary_search(number).is_err()));
+        }
+        Ok((listed, evicted))
     }
 
     /// The format file must say so before anything of a version is stored. An earlier release then refuses the directory
     /// by its number, and never takes what it finds for damage.
-    pub(super) fn require_version(&self, required: Version) -> Result<(), DiskError> {
+    pub fn require_version(&self, required: Version) -> Result<(), DiskError> {
         let mut version = self.version.lock();
         if *version < required {
             self.reserve.lend_if_full(|| Format { version: required, layout: self.layout }.upgrade(&self.directory))?;

@@ -20,6 +20,9 @@ pub enum DiskError {
     BackupRunning,
     #[error("{0}")]
     Unusable(String),
+    /// A newer server has taken the directory's bucket over.
+    #[error("{0}")]
+    Fenced(String),
     #[error("work on the disk was interrupted")]
     Interrupted,
 }
@@ -46,6 +49,7 @@ impl From<DiskError> for Error {
         match error {
             DiskError::Full { .. } => Self::Full(cause),
             DiskError::Damaged { .. } => Self::Damaged(cause),
+            DiskError::Fenced(_) => Self::Fenced(cause),
             DiskError::BackupRunning => Self::Busy("a backup is running"),
             DiskError::Interrupted => Self::Busy("work on the disk was interrupted"),
             DiskError::Sync { .. } | DiskError::Io { .. } | DiskError::Locked | DiskError::Unusable(_) => {

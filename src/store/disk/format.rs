@@ -25,6 +25,8 @@ pub enum Version {
     EarlyRuns = 3,
     /// Streams may have extras, and the log may hold amendments.
     Extras = 4,
+    /// The directory may have a bucket, streams may have offset ids, and the log may hold imports.
+    Transfers = 5,
 }
 
 impl Version {
@@ -35,6 +37,7 @@ impl Version {
             Self::TablesInRows => "a stream has many producers or forks",
             Self::EarlyRuns => "it takes many large appends",
             Self::Extras => "a stream has snapshots, compaction by key or changed settings",
+            Self::Transfers => "it has a bucket or imported streams",
         }
     }
 }
@@ -61,6 +64,11 @@ pub const LOCK_FILE: &str = "LOCK";
 pub const MAINTENANCE_LOCK_FILE: &str = "LOCK.upkeep";
 /// Present only after an orderly stop.
 pub const CLOSED_FILE: &str = "CLOSED";
+/// Present if the directory has a bucket.
+pub const BUCKET_FILE: &str = "BUCKET";
+pub const UNFINISHED_BUCKET_FILE: &str = "BUCKET.new";
+/// A segment that is being downloaded from the bucket.
+pub const UNFINISHED_SEGMENT_FILE: &str = "segments/new";
 pub const INDEX_FILE: &str = "index";
 /// A smaller copy of the index, until it is complete and takes the place of the index.
 pub const UNFINISHED_INDEX_FILE: &str = "index.new";
@@ -123,7 +131,7 @@ impl Numbered {
 }
 
 /// What is fixed about a directory when it is set up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
     pub log_file_bytes: u64,
     /// Seeds the checksums of log frames, so that no stream's bytes can pass for one.
@@ -179,15 +187,18 @@ impl Format {
         Self::read(directory)?.ok_or_else(missing)
     }
 
-    /// Makes a data directory of what `fill` writes. If that is interrupted, the directory stays new.
-    pub fn set_up(self, directory: &Directory, fill: impl FnOnce() -> Result<(), DiskError>) -> Result<(), DiskError> {
+    /// Clears a new directory for its first files. It stays new until [`Self::finish_set_up`], whatever it holds.
+    pub fn begin_set_up(directory: &Directory) -> Result<(), DiskError> {
         directory.create(UNFINISHED_FORMAT_FILE)?;
         directory.folder("")?.sync()?;
         for files in [LOG, SEGMENTS] {
             directory.create_folder(files.folder)?;
             files.list(directory)?.into_iter().try_for_each(|leftover| directory.remove(&files.path(leftover)))?;
         }
-        fill()?;
+        Ok(())
+    }
+
+    pub fn finish_set_up(self, directory: &Directory) -> Result<(), DiskError> {
         self.complete(directory, UNFINISHED_FORMAT_FILE)
     }
 
@@ -199,11 +210,7 @@ impl Format {
     /// Writes the format file, once everything else in the directory is durable.
     pub fn complete(self, directory: &Directory, unfinished: &str) -> Result<(), DiskError> {
         [LOG.folder, SEGMENTS.folder, ""].into_iter().try_for_each(|folder| directory.folder(folder)?.sync())?;
-        let file = directory.create(unfinished)?;
-        file.write(0, self.text().as_bytes())?;
-        file.sync()?;
-        directory.rename(&file, FORMAT_FILE)?;
-        directory.folder("")?.sync()
+        directory.replace(FORMAT_FILE, unfinished, self.text().as_bytes())
     }
 
     fn text(self) -> String {
@@ -219,9 +226,10 @@ impl Format {
             Some(2) => Version::TablesInRows,
             Some(3) => Version::EarlyRuns,
             Some(4) => Version::Extras,
+            Some(5) => Version::Transfers,
             Some(later) => {
                 return Err(DiskError::Unusable(format!(
-                    "its {FORMAT_FILE} file says format {later}, and this release reads formats 1 to 4; use a later release"
+                    "its {FORMAT_FILE} file says format {later}, and this release reads formats 1 to 5; use a later release"
                 )));
             }
         };

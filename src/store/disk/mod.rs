@@ -18,7 +18,8 @@
 //! versions, while `wal/frame`, `segment` and `index/schema` define the contents. `docs/storage.md` describes all that
 //! for operators. `segment_scan` reads a segment's live runs. `reserve` is the file that holds space back for a
 //! checkpoint, and `space_reservation` sizes both that file and the log. `files` is the only way to the operating
-//! system, so the simulator can stand in for it. `tools` has the commands `check` and `backup`.
+//! system, so the simulator can stand in for it. `tools` has the commands `check` and `backup`, and `transfer` has all that
+//! a bucket needs of the directory.
 //!
 //! # Invariants
 //!
@@ -35,7 +36,8 @@
 //! 3. `Disk::version`.
 //! 4. The reserve's file.
 //! 5. `Disk::segments_in_use`, or the lock of an early write.
-//! 6. The index's database, the log's list of files, the pending segments, the waiting loads, or the verified runs.
+//! 6. The index's database, the log's list of files, the pending segments, the waiting loads, the verified runs, the
+//!    index's recorded changes, or `Disk::tiering`.
 
 mod batched_loads;
 mod data_directory;
@@ -51,21 +53,23 @@ mod segment;
 mod segment_scan;
 mod space_reservation;
 mod tools;
+mod transfer;
 mod verified;
 mod wal;
 
-pub use self::data_directory::Disk;
+pub use self::data_directory::{Disk, Saved};
 pub use self::early::{EarlyWrite, Spare};
 pub use self::error::DiskError;
 #[cfg(test)]
 pub use self::files::{File, Lock, Stamp};
 pub use self::files::{FileSystem, Job, OsFileSystem, Pool};
-pub use self::format::{CheckpointInfo, Layout, LogPosition, StoredStream, damaged_index};
+pub use self::format::{CheckpointInfo, Layout, LogPosition, StoredStream, Version, damaged_index};
+pub use self::index::{Segment, apply_segment_rows};
 pub use self::maintenance::{Effort, StreamUpdate};
+pub use self::recovery::LockedDirectory;
 pub use self::segment::Run;
 pub use self::space_reservation::{LogSpace, SpaceRequest};
-#[cfg(test)]
-pub use self::tools::Report;
-pub use self::tools::{backup, check};
+pub use self::tools::{Report, backup, check};
+pub use self::transfer::{BucketFile, IndexChanges, Restore, Standing};
 pub use self::verified::FileRange;
 pub use self::wal::{Frame, Logged, Record};

@@ -7,18 +7,44 @@ use tokio::sync::Semaphore;
 
 use super::data_directory::{Disk, wait_for_maintenance_lock};
 use super::error::DiskError;
-use super::files::{Directory, FileSystem, Pool};
+use super::files::{Directory, FileSystem, Lock, Pool};
 use super::format::{CLOSED_FILE, Format, LOCK_FILE, Layout, LogPosition, UNFINISHED_INDEX_FILE, Version};
 use super::index::{Access, Index};
 use super::reserve::Reserve;
 use super::verified::VerifiedRuns;
 use super::wal::{Log, Records, replay};
 
-impl Disk {
-    /// Locks a directory, and sets it up with `new_layout` if it is new. [`Self::recover`] must follow.
-    pub fn open(files: Arc<dyn FileSystem>, new_layout: Layout, index_cache_bytes: usize) -> Result<Self, DiskError> {
+/// A directory that no other process can use. It may be new.
+#[derive(Clone)]
+pub struct LockedDirectory {
+    pub(super) directory: Arc<Directory>,
+    lock: Arc<Lock>,
+}
+
+impl LockedDirectory {
+    pub fn new(files: Arc<dyn FileSystem>) -> Result<Self, DiskError> {
         let directory = Arc::new(Directory::new(files));
-        let lock = directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?;
+        Ok(Self { lock: Arc::new(directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?), directory })
+    }
+
+    pub fn is_new(&self) -> Result<bool, DiskError> {
+        Ok(Format::read(&self.directory)?.is_none())
+    }
+
+    /// Runs blocking work away from the async workers.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Self) -> Result<T, DiskError> + Send + 'static,
+    ) -> Result<T, DiskError> {
+        let locked = self.clone();
+        self.directory.run(Pool::Transfer, move || work(locked)).await
+    }
+}
+
+impl Disk {
+    /// Sets the directory up with `new_layout` if it is new. [`Self::recover`] must follow.
+    pub fn open(locked: LockedDirectory, new_layout: Layout, index_cache_bytes: usize) -> Result<Self, DiskError> {
+        let LockedDirectory { directory, lock } = locked;
         let _no_backup = wait_for_maintenance_lock(&directory)?;
         let Format { version, layout } = match Format::read(&directory)? {
             Some(format) => format,
@@ -40,6 +66,7 @@ impl Disk {
             version: Mutex::new(version),
             next_segment: 0.into(),
             pending_segments: Mutex::default(),
+            tiering: Mutex::default(),
             segments_in_use: RwLock::new(()),
             permits: std::array::from_fn(|_| Arc::new(Semaphore::new(Pool::MAX_JOBS))),
             was_closed: names.iter().any(|name| name == CLOSED_FILE),
@@ -78,9 +105,8 @@ impl Disk {
 
 fn set_up(directory: &Arc<Directory>, layout: Layout) -> Result<Format, DiskError> {
     let format = Format { version: Version::First, layout };
-    format.set_up(directory, || {
-        Index::create(directory)?;
-        Log::open(directory, layout)?.resume(0, 0..0)
-    })?;
-    Ok(format)
+    Format::begin_set_up(directory)?;
+    Index::create(directory)?;
+    Log::open(directory, layout)?.resume(0, 0..0)?;
+    format.finish_set_up(directory).map(|()| format)
 }

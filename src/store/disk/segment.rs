@@ -49,8 +49,12 @@ impl Run {
     /// Reads the run from its segment, and verifies it.
     pub fn read_from(&self, file: &Handle) -> Result<Chunk, DiskError> {
         let bytes = file.read(self.offset.into(), self.size as usize)?;
-        let decoded = decode(bytes.into(), self.segment, self.offset).filter(|(found, _)| found == self);
-        decoded.map(|(_, chunk)| chunk).ok_or_else(|| broken_run(self.segment, self.offset))
+        self.verify(bytes.into()).ok_or_else(|| broken_run(self.segment, self.offset))
+    }
+
+    /// The run's chunk, if `bytes` are this run, and intact.
+    pub fn verify(&self, bytes: Bytes) -> Option<Chunk> {
+        decode(bytes, self.segment, self.offset).filter(|(found, _)| found == self).map(|(_, chunk)| chunk)
     }
 }
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::capture::{self, Capture};
 use super::shared::{Durable, Local};
-use crate::protocol::StreamId;
+use crate::protocol::{Moment, StreamId};
 use crate::store::cache::Stream;
-use crate::store::disk::{CheckpointInfo, Disk, DiskError, Pool};
+use crate::store::disk::{CheckpointInfo, Disk, DiskError, LogPosition, Pool};
 use crate::store::error::Error;
 use crate::yielding::yield_now;
 
@@ -52,17 +52,7 @@ impl Local {
             captures.extend(streams.iter().map(|stream| capture::take(stream, moment)));
             yield_now().await;
         }
-        let moment = self.context.clock.moment();
-        // Ids follow the clock, so the last one also tells the next run how far the clock had come.
-        let last_id = StreamId::at(moment.now).max(*self.last_id.lock());
-        let info = CheckpointInfo {
-            log,
-            last_id,
-            not_idle_before: moment.not_idle_before,
-            clock: self.context.clock.history(),
-        };
-
-        let runs = early_runs.clone();
+        let (info, runs) = (self.checkpoint_info(log), early_runs.clone());
         let save = move |disk: &Disk| {
             disk.checkpoint(captures.iter().map(|capture| &capture.update).collect(), &runs, info)?;
             Ok(captures)
@@ -92,6 +82,42 @@ impl Local {
         Ok(())
     }
 
+    /// The same while nothing else runs, and blocking. A full disk is no reason not to start, so the backlog then stays.
+    pub(super) fn checkpoint_during_replay(&self, durable: &Durable) -> Result<(), DiskError> {
+        let (streams, log) = match &mut *durable.journal.lock() {
+            journal if journal.stalled.is_some() => return Ok(()),
+            journal => (journal.begin_checkpoint(), journal.end()),
+        };
+        let moment = self.context.clock.uncorrected(self.context.clock.now());
+        let captures: Vec<Capture> = streams.iter().map(|stream| capture::take(stream, moment)).collect();
+        let updates = captures.iter().map(|capture| &capture.update).collect();
+        // It must not say that the clock has come further than the rest of the log does, or that would seem set back.
+        let (last_id, clock) = (*self.last_id.lock(), self.context.clock.history());
+        let info = CheckpointInfo { log, last_id, clock, ..durable.disk.last_checkpoint()? };
+        match durable.disk.checkpoint(updates, &[], info) {
+            Err(full @ DiskError::Full { .. }) => {
+                durable.journal.lock().abandon_checkpoint(Some(full));
+                streams.iter().for_each(|stream| mark_dirty_again(durable, stream, moment));
+                return Ok(());
+            }
+            saved => saved?,
+        }
+        durable.journal.lock().finish_checkpoint(log);
+        for (stream, capture) in streams.into_iter().zip(captures) {
+            capture::note_saved(&stream, capture, false);
+            self.note_indexed(&stream);
+        }
+        self.evict(2 * self.context.cache.count());
+        Ok(())
+    }
+
+    fn checkpoint_info(&self, log: LogPosition) -> CheckpointInfo {
+        let moment = self.context.clock.moment();
+        // Ids follow the clock, so the last one also tells the next run how far the clock had come.
+        let last_id = StreamId::at(moment.now).max(*self.last_id.lock());
+        CheckpointInfo { log, last_id, not_idle_before: moment.not_idle_before, clock: self.context.clock.history() }
+    }
+
     /// From here on the streams may be evicted. The journal must know of the checkpoint first, since that is how a
     /// listing notices that what it read from the index is out of date.
     async fn release(&self, streams: Vec<Arc<Stream>>, captures: Vec<Capture>) {
@@ -116,11 +142,13 @@ impl Local {
     async fn restore_dirty(&self, durable: &Durable, streams: Vec<Arc<Stream>>) {
         for streams in streams.chunks(STREAMS_PER_YIELD) {
             let moment = self.context.clock.moment();
-            for stream in streams {
-                let mut inner = stream.lock();
-                durable.journal.lock().add_dirty_again(stream, &mut inner, moment);
-            }
+            streams.iter().for_each(|stream| mark_dirty_again(durable, stream, moment));
             yield_now().await;
         }
     }
+}
+
+fn mark_dirty_again(durable: &Durable, stream: &Arc<Stream>, moment: Moment) {
+    let mut inner = stream.lock();
+    durable.journal.lock().add_dirty_again(stream, &mut inner, moment);
 }

@@ -8,8 +8,8 @@ use tokio::time::{sleep, timeout};
 
 use super::journal::{Batch, PendingView};
 use super::shared::{Durable, Local};
+use crate::store::bucket::Ack;
 use crate::store::disk::{Disk, DiskError, Pool};
-use crate::store::error::Error;
 use crate::yielding::yield_now;
 
 /// How long a sync may take before writes, later ones too, are told that their outcome is unknown.
@@ -107,16 +107,27 @@ impl Local {
         }
     }
 
-    /// Shows a batch to readers and answers its writers, and has the other tasks make room for more.
-    fn finish(&self, Batch { views, commit, .. }: Batch, result: Result<(), DiskError>) {
-        let Some(durable) = &self.durable else { return };
-        match &result {
-            Ok(()) => self.show(views),
-            Err(error) => durable.stop_writes(error),
+    /// Shows a batch to readers and answers its writers, unless they must wait for the bucket. Then has the other tasks make room for more.
+    fn finish(&self, batch: Batch, result: Result<(), DiskError>) {
+        let (Some(durable), end) = (&self.durable, batch.end) else { return };
+        match (result, &durable.bucket) {
+            (Err(error), _) => {
+                durable.stop_writes(&error);
+                batch.commit.finish(Err(error.into()));
+            }
+            (Ok(()), Some(bucket)) if bucket.ack() == Ack::Bucket => {
+                durable.journal.lock().awaiting_bucket.push_back(batch);
+                bucket.note_synced(end);
+            }
+            (Ok(()), bucket) => {
+                bucket.iter().for_each(|bucket| bucket.note_synced(end));
+                self.show(batch.views);
+                batch.commit.finish(Ok(()));
+            }
         }
-        commit.finish(result.map_err(Error::from));
 
-        let journal = durable.journal.lock();
+        let mut journal = durable.journal.lock();
+        journal.finished = end;
         if journal.fills_a_checkpoint() {
             durable.needs_maintenance.notify_one();
         }

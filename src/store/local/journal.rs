@@ -57,6 +57,8 @@ pub type PendingView = (Arc<Stream>, View, SharedExtras);
 #[derive(Default)]
 pub struct Batch {
     pub frame: Frame,
+    /// Where the frame ends, once it is sealed.
+    pub end: LogPosition,
     pub early_writes: Vec<Arc<EarlyWrite>>,
     /// What readers see of each stream once the batch is committed, in order.
     pub views: Vec<PendingView>,
@@ -70,6 +72,10 @@ pub struct Journal {
     /// The commit of the batch that the committer took last.
     taken: Commit,
     last_commit: Commit,
+    /// Where the batches end that the committer has finished with.
+    pub finished: LogPosition,
+    /// The batches that are synced, and are committed once the bucket has them too.
+    pub awaiting_bucket: VecDeque<Batch>,
     /// How many batches in a row have had one change.
     lone_batches: usize,
     pub space: LogSpace,
@@ -97,7 +103,7 @@ pub struct Journal {
 impl Journal {
     pub fn starting_at(saved: LogPosition, checkpoint_weight: usize) -> Self {
         let open = Batch { frame: Frame::at(saved), ..Batch::default() };
-        Self { open, saved, checkpoint_weight, ..Self::default() }
+        Self { open, saved, finished: saved, checkpoint_weight, ..Self::default() }
     }
 
     /// Adds a change's record to the open batch, and says whether it is the first there. `Overloaded` means that there
@@ -157,6 +163,17 @@ impl Journal {
         self.last_commit.clone()
     }
 
+    /// From now on a request that changes nothing fails too, since the state that it was decided on may be out of date.
+    pub fn fail_refusals(&mut self, error: Error) {
+        self.last_commit = Commit(Some(Arc::default()));
+        self.last_commit.finish(Err(error));
+    }
+
+    /// Whether some changes have been decided, and have yet to be synced.
+    pub fn is_syncing(&self) -> bool {
+        self.finished < self.end()
+    }
+
     /// Tells the writers of every unwritten batch that its outcome is unknown. A writer that joins such a batch later
     /// gets the same answer at once.
     pub fn give_up_waiting(&self) {
@@ -187,6 +204,7 @@ impl Journal {
         if !self.open.frame.is_empty() {
             let views = Vec::with_capacity(self.open.views.len());
             let next = Batch { frame: self.open.frame.successor(), views, ..Batch::default() };
+            self.open.end = self.open.frame.end();
             self.sealed.push_back(std::mem::replace(&mut self.open, next));
         }
     }
@@ -194,6 +212,7 @@ impl Journal {
     /// Takes up a frame that recovery has just applied, as if it had been written here. Returns its batch's views.
     pub fn replayed(&mut self, end: LogPosition) -> Vec<PendingView> {
         self.unsaved += (end - self.end()) as usize;
+        self.finished = end;
         std::mem::replace(&mut self.open, Batch { frame: Frame::at(end), ..Batch::default() }).views
     }
 

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::shared::Local;
-use crate::protocol::{Config, Life, Name, Position};
+use super::shared::{Durable, Local};
+use crate::protocol::{Config, Life, Name, Position, StreamId};
 use crate::store::cache::{Reuse, Stream};
 use crate::store::chunk::Chunk;
-use crate::store::disk::{DiskError, FileRange, Pool, StoredStream, damaged_index};
+use crate::store::disk::{DiskError, FileRange, Pool, Saved, StoredStream, damaged_index};
 use crate::store::error::Error;
 use crate::store::listed::{ExaminedNames, Listed};
 use crate::store::proposal::{Created, ProposedCreate};
@@ -17,6 +17,8 @@ use crate::yielding::yield_now;
 
 /// More than one, so that loading streams cannot outrun evicting them.
 const EVICTION_STEPS_PER_LOAD: usize = 8;
+/// How often a read looks again because compaction has moved its run while it was being fetched from the bucket.
+const MAX_READ_ATTEMPTS: usize = 4;
 
 impl Local {
     /// The stream that has or last had this name, once its expiry, creation or deletion is committed.
@@ -62,6 +64,7 @@ impl Local {
                 lineage.push((name, stored));
             }
         }
+        lineage.iter().for_each(|(_, (config, state))| config.load_offset_ids(state, durable.last_restore));
         let stream = self.insert_loaded(name, lineage)?;
         self.evict(EVICTION_STEPS_PER_LOAD * pins.len());
         Ok(stream)
@@ -112,9 +115,10 @@ impl Local {
 
     pub async fn read(&self, stream: &Stream, range: Range<Position>, reuse: Reuse) -> Result<Vec<Chunk>, Error> {
         let (Some(durable), id) = (&self.durable, stream.config.id) else { return Ok(Vec::new()) };
-        let chunks = durable.disk.run(Pool::Read, move |disk| disk.read(id, range)).await?;
+        let (chunks, is_from_bucket) = read_saved(durable, id, range).await?;
         let is_worth_keeping = |chunk: &&Chunk| {
             reuse == Reuse::FromCache
+                || is_from_bucket
                 || !durable.disk.gives_file_ranges()
                 || (chunk.data.len() as u64) < durable.disk.layout().large_bytes()
         };
@@ -166,6 +170,7 @@ impl Local {
         for (name, (config, state)) in
             durable.disk.run(Pool::Lookup, move |disk| disk.list(&from, &prefix, most)).await?
         {
+            config.load_offset_ids(&state, durable.last_restore);
             let listed = match cached(&name) {
                 None if durable.journal.lock().saved == saved => Some(Listed::new(&name, config, &state, state.view)),
                 // A checkpoint has ended meanwhile, so the stream may have changed and been evicted since.
@@ -176,4 +181,21 @@ impl Local {
         }
         Ok(found)
     }
+}
+
+/// The saved chunks that hold the start of a range, and whether they came from the bucket.
+async fn read_saved(durable: &Durable, id: StreamId, range: Range<Position>) -> Result<(Vec<Chunk>, bool), Error> {
+    for _ in 0..MAX_READ_ATTEMPTS {
+        let range = range.clone();
+        match (durable.disk.run(Pool::Read, move |disk| disk.read(id, range)).await?, &durable.bucket) {
+            (Saved::OnDisk(chunks), _) => return Ok((chunks, false)),
+            (Saved::InBucket(_), None) => break,
+            (Saved::InBucket(runs), Some(bucket)) => {
+                if let Some(chunks) = Box::pin(bucket.read(&runs)).await? {
+                    return Ok((chunks, true));
+                }
+            }
+        }
+    }
+    Err(Error::Busy("the data is being moved; try again"))
 }

@@ -68,9 +68,11 @@ impl Local {
             schedule.sizeable_at = sizeable_at.map(|end| (end, Instant::now()));
         }
         let has_paused = schedule.sizeable_at.is_some_and(|(_, since)| since.elapsed() >= WRITERS_PAUSE);
+        let is_awaited = self.bucket().is_some_and(|bucket| bucket.awaits_checkpoint(durable.journal.lock().saved));
+        schedule.may_compact |= durable.disk.take_needs_compaction();
         let is_due = is_full
             || has_paused
-            || (backlog > 0 && (is_short || schedule.checkpointed.elapsed() >= CHECKPOINT_INTERVAL));
+            || (backlog > 0 && (is_short || is_awaited || schedule.checkpointed.elapsed() >= CHECKPOINT_INTERVAL));
         if is_due {
             self.checkpoint(durable).await?;
             schedule.may_compact = true;

@@ -12,6 +12,7 @@
 //! | `committer` | Writes one batch after another to the write-ahead log, syncs it, and shows it to readers. |
 //! | `reservation` | Prepares log space and spare segments ahead of the writers, so that a full disk is a refusal and not a failure. |
 //! | `maintenance` | Runs each `checkpoint` and compaction, and evicts what memory no longer needs. |
+//! | `uploads` | With a bucket, runs its tasks. If acknowledgements wait for it, this shows each batch instead of the committer. |
 //! | `sweeper` | Expires streams and runs their upkeep when their `timers` are due. It runs without a disk too. |
 //!
 //! `lookup` loads streams from the index into the cache, and `recovery` replays the log at the start. `early_space`
@@ -50,32 +51,42 @@ mod reservation;
 mod shared;
 mod sweeper;
 mod timers;
+mod uploads;
 mod write;
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 pub use self::shared::Local;
 use super::context::Upkeep;
-use super::disk::{DiskError, Pool};
+use super::disk::{DiskError, Pool, Version};
 use super::error::Error;
 use super::usage::StoredBytes;
 
 /// About the space that a new stream needs.
 const SMALL_STREAM_BYTES: usize = 4 << 10;
+/// How long closing waits for the bucket's checkpoint. Without that, the next start has only more to upload or replay.
+const BUCKET_CHECKPOINT_TIMEOUT: Duration = Duration::from_millis(1500);
 
 impl Local {
-    pub fn spawn_tasks(self: &Arc<Self>, tasks: &mut JoinSet<()>, upkeep: Upkeep) {
+    pub fn spawn_tasks(self: &Arc<Self>, tasks: &mut JoinSet<()>, upkeep: Option<Upkeep>) {
         if self.is_durable() {
             tasks.spawn(self.clone().supervise(self.clone().commit_forever()));
             tasks.spawn(self.clone().supervise(self.clone().reserve_space_forever()));
             tasks.spawn(self.clone().supervise(self.clone().maintain_forever()));
         }
-        tasks.spawn(self.clone().supervise(self.clone().sweep_forever(upkeep)));
+        if self.bucket().is_some() {
+            tasks.spawn(self.clone().supervise(self.clone().upload_forever()));
+            tasks.spawn(self.clone().supervise(self.clone().follow_uploads_forever()));
+        }
+        if let Some(upkeep) = upkeep {
+            tasks.spawn(self.clone().supervise(self.clone().sweep_forever(upkeep)));
+        }
     }
 
     /// Should a task ever panic, writes are refused and the server is not ready, rather than both hanging.
@@ -90,20 +101,30 @@ impl Local {
         self.context.stop_accepting_changes();
         let Some(durable) = &self.durable else { return Ok(()) };
         let _no_maintenance = durable.maintenance.lock().await;
+        // A directory whose bucket has been taken over cannot be served again, so it has nothing worth saving.
+        if self.bucket().is_some_and(|bucket| bucket.is_fenced()) {
+            return Ok(());
+        }
         self.checkpoint(durable).await?;
+        if let Some(bucket) = self.bucket().filter(|bucket| !bucket.is_read_only()) {
+            drop(timeout(BUCKET_CHECKPOINT_TIMEOUT, bucket.finish_checkpoint()).await);
+            if !bucket.has_copy() {
+                tracing::warn!("the first upload to {} is not finished, and goes on at the next start", bucket.name());
+            }
+        }
         reservation::remove_spares(durable).await?;
         Ok(durable.disk.run(Pool::Maintenance, |disk| disk.close()).await?)
     }
 
-    pub async fn allow_extras(&self) -> Result<(), Error> {
-        let Some(durable) = self.durable.as_ref().filter(|durable| !durable.allows_extras.load(SeqCst)) else {
+    pub async fn require_version(&self, version: Version) -> Result<(), Error> {
+        let Some(durable) = self.durable.as_ref().filter(|durable| *durable.known_version.lock() < version) else {
             return Ok(());
         };
-        let upgraded = durable.disk.run(Pool::Reservation, |disk| disk.allow_extras()).await;
+        let upgraded = durable.disk.run(Pool::Reservation, move |disk| disk.require_version(version)).await;
         if let Err(error @ DiskError::Sync { .. }) = &upgraded {
             durable.stop_writes(error);
         }
-        Ok(upgraded.map(|()| durable.allows_extras.store(true, SeqCst))?)
+        Ok(upgraded.map(|()| *durable.known_version.lock() = version)?)
     }
 
     pub async fn stored_bytes(&self) -> Result<StoredBytes, Error> {
@@ -113,12 +134,16 @@ impl Local {
 
     pub fn check_writable(&self) -> Result<(), Error> {
         match &self.durable {
-            Some(durable) => Ok(durable.journal.lock().check_space_for(SMALL_STREAM_BYTES)?),
+            Some(durable) => {
+                let journal = durable.journal.lock();
+                journal.check_space_for(SMALL_STREAM_BYTES)?;
+                self.bucket().and_then(|bucket| bucket.obstacle(journal.end(), false)).map_or(Ok(()), Err)
+            }
             None => self.check_memory_for(SMALL_STREAM_BYTES),
         }
     }
 
-    pub fn has_failed(&self) -> bool {
-        self.durable.as_ref().is_some_and(|durable| durable.journal.lock().failed.is_some())
+    pub fn failure(&self) -> Option<Error> {
+        self.durable.as_ref()?.journal.lock().failed.clone().map(Error::from)
     }
 }

@@ -6,11 +6,12 @@ use super::journal::Journal;
 use super::shared::{Durable, Local};
 use super::write::Locked;
 use crate::protocol::{Change, Name, State};
+use crate::store::bucket::Bucket;
 use crate::store::cache::Stream;
 use crate::store::chunk::PreparedChunks;
 use crate::store::clock::WallClock;
 use crate::store::context::Limits;
-use crate::store::disk::{Disk, DiskError, FileSystem, Layout, LogPosition, Logged, damaged_index};
+use crate::store::disk::{Disk, DiskError, LogPosition, Logged, damaged_index};
 
 /// Bounds the log that a restart replays, whatever the size of the cache.
 const MAX_CHECKPOINT_WEIGHT: usize = 24 << 20;
@@ -18,15 +19,14 @@ const MAX_CHECKPOINT_WEIGHT: usize = 24 << 20;
 impl Local {
     /// This blocks. The process may end at any point of it, as in a crash.
     pub fn recover(
-        files: Arc<dyn FileSystem>,
-        layout: Layout,
+        disk: Arc<Disk>,
+        bucket: Option<Arc<Bucket>>,
         limits: Limits,
         clock: WallClock,
     ) -> Result<Self, DiskError> {
-        let disk = Arc::new(Disk::open(files, layout, limits.memory / 8)?);
         let checkpoint = disk.last_checkpoint()?;
         let journal = Journal::starting_at(checkpoint.log, (limits.memory / 8).clamp(1, MAX_CHECKPOINT_WEIGHT));
-        let local = Self::new(limits, clock, Some(Durable::new(disk.clone(), journal)));
+        let local = Self::new(limits, clock, Some(Durable::new(disk.clone(), bucket, journal)?));
         *local.last_id.lock() = checkpoint.last_id;
         local.context.clock.resume(checkpoint.clock, checkpoint.last_id.time(), checkpoint.not_idle_before);
         // Reads are not logged, so after a crash any stream may have been read a moment before it.
@@ -55,8 +55,19 @@ impl Local {
             }
             let views = durable.journal.lock().replayed(end);
             self.show(views);
+            // A restore can bring a log of many checkpoints, which memory could not hold. Such a log has no early runs.
+            if self.bucket().is_some_and(Bucket::has_copy) && durable.journal.lock().is_far_behind() {
+                self.checkpoint_during_replay(durable)?;
+            }
             Ok(())
-        })
+        })?;
+        let last_id = &mut *self.last_id.lock();
+        *last_id = durable.last_restore.max(*last_id);
+        // Only now are the tails known, after which a restore's id begins.
+        for stream in self.context.cache.all() {
+            stream.config.load_offset_ids(&stream.lock().state, durable.last_restore);
+        }
+        Ok(())
     }
 
     fn replay(&self, durable: &Durable, name: Name, change: &Change, chunks: &PreparedChunks) -> Result<(), DiskError> {

@@ -84,5 +84,6 @@ fn next_request(durable: &Durable) -> (SpaceRequest, bool) {
     // No write may be admitted into a file that is about to be removed.
     journal.space.prepared = journal.space.prepared.min(keep);
     journal.space.for_data = journal.space.for_data.min(keep);
-    (SpaceRequest { saved: journal.saved, reach, keep, may_grow: journal.stalled.is_none() }, is_short)
+    let saved = durable.bucket.as_ref().map_or(journal.saved, |bucket| bucket.needs_log_from().min(journal.saved));
+    (SpaceRequest { saved, reach, keep, may_grow: journal.stalled.is_none() }, is_short)
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -10,9 +9,10 @@ use tokio::sync::Notify;
 use super::journal::Journal;
 use super::timers::Timers;
 use crate::protocol::{Name, StreamId};
+use crate::store::bucket::Bucket;
 use crate::store::clock::{Clock, WallClock};
 use crate::store::context::{Context, Limits};
-use crate::store::disk::{Disk, DiskError};
+use crate::store::disk::{Disk, DiskError, Version};
 
 pub struct Local {
     pub context: Context,
@@ -27,6 +27,9 @@ pub struct Local {
 /// The disk, what is on its way there, and the signals between the tasks that drive it.
 pub struct Durable {
     pub disk: Arc<Disk>,
+    pub bucket: Option<Arc<Bucket>>,
+    /// The id of the last restore that may have lost appends, or zero.
+    pub last_restore: StreamId,
     pub journal: Mutex<Journal>,
     pub needs_commit: Notify,
     pub needs_space: Notify,
@@ -35,8 +38,8 @@ pub struct Durable {
     pub may_have_space: Notify,
     /// Held for each checkpoint and compaction, so that closing can wait for the one under way.
     pub maintenance: tokio::sync::Mutex<()>,
-    /// Whether the directory's format is known to allow extras.
-    pub allows_extras: AtomicBool,
+    /// The directory's format is known to have at least this version.
+    pub known_version: Mutex<Version>,
 }
 
 impl Local {
@@ -56,23 +59,27 @@ impl Local {
 }
 
 impl Durable {
-    pub fn new(disk: Arc<Disk>, journal: Journal) -> Self {
-        Self {
+    pub fn new(disk: Arc<Disk>, bucket: Option<Arc<Bucket>>, journal: Journal) -> Result<Self, DiskError> {
+        Ok(Self {
+            last_restore: disk.last_restore()?,
             disk,
+            bucket,
             journal: Mutex::new(journal),
             needs_commit: Notify::new(),
             needs_space: Notify::new(),
             needs_maintenance: Notify::new(),
             may_have_space: Notify::new(),
             maintenance: tokio::sync::Mutex::new(()),
-            allows_extras: false.into(),
-        }
+            known_version: Mutex::new(Version::First),
+        })
     }
 
     /// After a failed sync nobody knows what the disk holds, and trying again could falsely succeed.
     pub fn stop_writes(&self, error: &DiskError) {
-        if self.journal.lock().failed.replace(error.clone()).is_none() {
-            tracing::error!("writes are refused until the server is restarted: {error}");
+        match (self.journal.lock().failed.replace(error.clone()), error) {
+            (None, DiskError::Fenced(cause)) => tracing::error!("{cause}"),
+            (None, _) => tracing::error!("writes are refused until the server is restarted: {error}"),
+            _ => {}
         }
         self.may_have_space.notify_waiters();
     }

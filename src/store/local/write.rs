@@ -12,7 +12,7 @@ use super::journal::{Commit, Journal};
 use super::shared::Local;
 use crate::protocol::{Append, Change, Life, Moment, Name, State};
 use crate::store::cache::{Inner, Stream};
-use crate::store::chunk::PreparedChunks;
+use crate::store::chunk::{self, PreparedChunks};
 use crate::store::disk::{EarlyWrite, Layout, Record};
 use crate::store::error::Error;
 use crate::store::proposal::{Created, NewStream, Proposal, ProposedCreate};
@@ -131,7 +131,8 @@ impl Local {
                     durable.needs_space.notify_one();
                     durable.needs_maintenance.notify_one();
                     let deadline = *deadline.get_or_insert_with(|| Instant::now() + SPACE_TIMEOUT);
-                    timeout_at(deadline, may_have_space).await.map_err(|_| Error::Overloaded)?;
+                    let obstacle = || self.bucket()?.obstacle(durable.journal.lock().end(), false);
+                    timeout_at(deadline, may_have_space).await.map_err(|_| obstacle().unwrap_or(Error::Overloaded))?;
                     continue;
                 }
                 Err(error) => return Err(error),
@@ -160,6 +161,8 @@ impl Local {
         };
         let (name, layout) = (&lineage.target.stream.name, durable.disk.layout());
         let large = match change {
+            // A bucket gets the log, so the log must have the bytes.
+            _ if durable.bucket.is_some() => None,
             Change::Append(append) if append.payload.data.len() as u64 >= layout.large_bytes() => Some(append),
             _ => None,
         };
@@ -168,6 +171,9 @@ impl Local {
         let (is_first_of_batch, commit) = {
             let journal = &mut *durable.journal.lock();
             check_running()?;
+            if let Some(bucket) = durable.bucket.as_ref().filter(|_| journal.failed.is_none()) {
+                bucket.admit(journal.end(), change.frees_space())?;
+            }
             if let Some(append) = large {
                 early = lineage.target.plan_early_write(journal, append, chunks, layout);
                 if let Some(write) = &early {
@@ -210,6 +216,7 @@ impl Local {
             let start = target.inner.state.view.tail - append.payload.data.len() as u64;
             target.inner.recent.push(start, append, chunks);
         }
+        chunk::imported_by(change).for_each(|chunk| target.inner.recent.push_imported(chunk));
         if matches!(change, Change::Create { .. }) {
             self.context.cache.insert(target.stream);
             self.unindexed.lock().insert(target.stream.name.clone(), target.stream.config.id);

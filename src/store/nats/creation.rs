@@ -15,6 +15,8 @@ use crate::protocol::{Config, Name, State, StreamId};
 use crate::store::error::Error;
 use crate::store::proposal::{Created, NewStream, ProposedCreate};
 
+const IMPORT_SECONDS: u64 = 10;
+
 enum Attempt {
     Created(Created),
     /// Another record has followed the one that said that the name was free.
@@ -57,7 +59,12 @@ impl Node {
         let mut state = State::absent();
         state.apply(&change);
         let has_retention = state.lifetime(&config).has_retention();
-        let due = if has_retention { Some(now) } else { state.due(&config, self.context.clock.moment()) };
+        let due = match &proposal.imported {
+            // Most imports have finished by then. The scan of all names finds the others.
+            Some(description) => description.may_fall_due().then(|| now.plus_seconds(IMPORT_SECONDS)),
+            None if has_retention => Some(now),
+            None => state.due(&config, self.context.clock.moment()),
+        };
         let create = async {
             self.catalog.add(name, due, self.deadline()).await?;
             let chunks = contents.chunks.clone();

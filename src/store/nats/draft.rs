@@ -4,7 +4,7 @@ use super::record::{ForkId, Head, Piece};
 use super::reply::Seq;
 use crate::protocol::table::Table;
 use crate::protocol::{Change, Claim, Config, Expiry, Life, Moment, Refusal, State, StreamId, Timestamp, TtlMode};
-use crate::store::chunk::{Chunk, Chunker, PreparedChunks};
+use crate::store::chunk::{self, Chunk, Chunker, PreparedChunks};
 
 pub struct Draft {
     /// The record that it is made on.
@@ -66,6 +66,9 @@ impl Draft {
         if let Some(append) = change.append().filter(|append| !append.payload.data.is_empty()) {
             let start = self.state.view.tail - append.payload.data.len() as u64;
             self.chunker.push_append(start, append, chunks, &mut |chunk| self.chunks.push(chunk));
+        }
+        for chunk in chunk::imported_by(change) {
+            self.chunker.push_or_pass(chunk, &mut |chunk| self.chunks.push(chunk));
         }
         self.is_changed = true;
     }

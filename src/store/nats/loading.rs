@@ -11,7 +11,7 @@ use super::cached_head::{CachedHead, Found, with_cached_head};
 use super::node::Node;
 use super::record::{self, Blob, Data, Head, Record, StoredTables};
 use super::reply::{Seq, Stored};
-use crate::protocol::{Config, Life, Name, State};
+use crate::protocol::{Config, Life, Name, State, StreamId};
 use crate::store::cache::Stream;
 use crate::store::chunk::Chunk;
 use crate::store::error::Error;
@@ -76,6 +76,7 @@ impl Node {
         deadline: Instant,
     ) -> Result<Option<Head>, Error> {
         let record: Record = record::decode(&stored.payload)?;
+        record.config.iter().for_each(|config| config.load_offset_ids(&record.state, StreamId::default()));
         let base = match (&record.tables_blob, self.cached(address.name)) {
             (None, _) => Arc::default(),
             (blob, Some(known)) if known.head.record.tables_blob == *blob => known.head.base.clone(),

@@ -57,6 +57,7 @@ mod shard;
 
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::time::{Instant, sleep};
 
 use self::connection::Connection;
@@ -78,7 +79,7 @@ impl Node {
     }
 
     /// Does all of the node's background work.
-    pub async fn run(self, upkeep: Upkeep) {
+    pub async fn run(self, upkeep: Option<Upkeep>) {
         while self.shards.get().is_none() {
             if let Err(cause) = self.provision_until(Instant::now() + 4 * START_TIMEOUT).await {
                 tracing::error!("the cluster cannot be used: {cause}");
@@ -89,7 +90,7 @@ impl Node {
         tokio::join!(
             self.probe_shards_forever(),
             self.hear_of_contention(),
-            self.maintain_forever(&upkeep),
+            OptionFuture::from(upkeep.as_ref().map(|upkeep| self.maintain_forever(upkeep))),
             self.catalog.follow(self.settings.timeout),
         );
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 
+use super::cached_head::with_cached_head;
 use super::draft::{Draft, read_recording_millis};
 use super::node::Node;
 use crate::protocol::{Name, State};
@@ -24,6 +25,11 @@ impl Node {
 
     pub fn guess(&self, name: &Name) -> Option<Arc<Stream>> {
         self.cached(name).filter(|known| known.head.record.state.view.live().is_ok())?.stream
+    }
+
+    /// The cache has a stream's state without its producers and claims.
+    pub fn whole_state(stream: &Stream) -> Option<State> {
+        with_cached_head(stream, |cached| cached.head.clone()).map(|head| head.state())
     }
 
     pub async fn submit<P: Proposal>(&self, name: &Name, proposal: P) -> Result<P::Answer, Error> {

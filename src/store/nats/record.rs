@@ -12,7 +12,9 @@ use serde::{Deserialize, Serialize};
 use super::errors::UNREADABLE;
 use super::reply::Seq;
 use crate::protocol::table::{Table, TableChanges, with_changes};
-use crate::protocol::{Claim, Claims, Config, Life, Name, Position, Producers, Progress, State, StreamId, Tables};
+use crate::protocol::{
+    Claim, Claims, Config, Life, Name, OffsetIds, Position, Producers, Progress, State, StreamId, Tables,
+};
 use crate::store::error::Error;
 
 /// The number of a message's format. A message has the lowest that describes it, and the catalog's metadata has the
@@ -20,7 +22,8 @@ use crate::store::error::Error;
 #[derive(Clone, Copy)]
 pub enum Format {
     First = 1,
-    /// The record of a stream with extras. It is encoded like any other, but a release that ignored them would lose data.
+    /// The record of a stream that has extras, or was imported. It is encoded like any other, but a release that ignored
+    /// either would lose data or give wrong offsets.
     Extras = 2,
 }
 
@@ -100,7 +103,8 @@ impl StoredTables {
 
 impl Record {
     pub fn encode(&self) -> Result<Bytes, Error> {
-        encode_as(if self.state.extras.is_empty() { Format::First } else { Format::Extras }, self)
+        let is_plain = self.state.extras.is_empty() && !OffsetIds::are_stored_in(&self.state.attributes);
+        encode_as(if is_plain { Format::First } else { Format::Extras }, self)
     }
 }
 

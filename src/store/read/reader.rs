@@ -166,6 +166,12 @@ impl Reader {
         self.visit(range, |chunk, held_to, _| chunk.bytes(start, end.min(held_to))).await
     }
 
+    /// The same with its boundaries, for a range of the stream's own bytes.
+    pub(in crate::store) async fn read_chunk(&mut self, range: Range<Position>) -> Result<Chunk, Error> {
+        let Range { start, end } = range;
+        self.visit(range, |chunk, held_to, _| chunk.part(start..end.min(held_to))).await
+    }
+
     /// All of a committed range, in one piece.
     pub async fn read_all(&mut self, mut range: Range<Position>) -> Result<Bytes, Error> {
         let mut whole = Vec::new();

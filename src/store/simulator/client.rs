@@ -6,6 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::sleep;
 
+use super::history::History;
 use super::observation::Observation;
 use super::operation::{Operation, names};
 use super::process::Process;
@@ -17,14 +18,21 @@ pub struct Server {
     pub process: Process,
     /// Whether the disk has been full during this run.
     pub was_full: bool,
+    /// Whether the bucket has had faults during this run.
+    pub had_bucket_faults: bool,
 }
 
 impl Server {
-    /// Checks that a fault explains an error, and says whether it is a clean refusal for lack of space.
+    /// Checks that a fault explains an error, and says whether it is a clean refusal, after which nothing has changed.
     fn check_explained(&self, error: &Error) -> bool {
         let lacks_space = matches!(error, Error::Full(_) | Error::Overloaded);
-        assert!(self.process.has_faulted() || (lacks_space && self.was_full), "no fault explains: {error}");
-        lacks_space
+        let is_refusal = matches!(error, Error::ObjectStore(_) | Error::Overloaded);
+        let is_bucket_fault = self.had_bucket_faults && (is_refusal || matches!(error, Error::Unconfirmed { .. }));
+        assert!(
+            self.process.has_faulted() || (lacks_space && self.was_full) || is_bucket_fault,
+            "no fault explains: {error}"
+        );
+        lacks_space || is_refusal
     }
 }
 
@@ -34,12 +42,14 @@ pub struct Client {
     mirror: Arc<Store>,
     /// An operation that got no answer, and whether a reader has seen its effect.
     in_doubt: Option<(Operation, bool)>,
+    /// Kept if the store can lose changes that it has acknowledged.
+    pub history: Option<History>,
     pub acknowledged: u32,
 }
 
 impl Client {
     pub fn new(number: usize, rng: Rng, mirror: Arc<Store>) -> Self {
-        Self { number, rng, mirror, in_doubt: None, acknowledged: 0 }
+        Self { number, rng, mirror, in_doubt: None, history: None, acknowledged: 0 }
     }
 
     pub async fn work(&mut self, server: &Server, operations: u32) {
@@ -69,6 +79,7 @@ impl Client {
             Ok(answer) => {
                 assert_eq!(answer, operation.run(&self.mirror).await.unwrap(), "{}", operation.name);
                 self.acknowledged += 1;
+                self.note_done(server, operation).await;
             }
             Err(error) if server.check_explained(&error) => {}
             Err(_) => {
@@ -76,6 +87,42 @@ impl Client {
                 self.in_doubt = Some((operation, was_seen));
             }
         }
+    }
+
+    async fn note_done(&mut self, server: &Server, operation: Operation) {
+        let Some(mut history) = self.history.take() else { return };
+        history.add(operation.clone());
+        history.add_restorable(self.observations(&self.mirror).await.unwrap());
+        drop(history.note_tail(&server.store, &operation.name).await);
+        self.history = Some(history);
+    }
+
+    /// From now on, no restore may go back to before the present state.
+    pub async fn note_uploaded(&mut self) {
+        let Some(mut history) = self.history.take() else { return };
+        history.restorable.clear();
+        history.add_restorable(self.observations(&self.mirror).await.unwrap());
+        self.history = Some(history);
+    }
+
+    /// A restore must have gone back to a state that the streams have had together. Returns how many operations it lost.
+    pub async fn follow_restore(&mut self, server: &Server) -> usize {
+        let found = self.observations(&server.store).await.unwrap();
+        if let Some((operation, _)) = self.in_doubt.take() {
+            operation.run(&self.mirror).await.unwrap();
+            let (observations, history) =
+                (self.observations(&self.mirror).await.unwrap(), self.history.as_mut().unwrap());
+            history.add(operation);
+            history.add_restorable(observations);
+        }
+        let history = self.history.as_mut().unwrap();
+        let matches = |expected: &[_]| found.iter().zip(expected).all(|(found, expected)| agree([found, expected]));
+        let restored = history.restorable.iter().rfind(|(_, expected)| matches(expected));
+        let (count, done) =
+            (restored.expect("the restored streams have never been so").0, history.restorable.last().unwrap().0);
+        self.mirror.tasks.lock().abort_all();
+        self.mirror = history.go_back_to(count).await;
+        done - count
     }
 
     /// Compares every stream. An operation in doubt must have happened whole or not at all.
@@ -92,6 +139,7 @@ impl Client {
             && (was_seen || differing.is_some())
         {
             operation.run(&self.mirror).await.unwrap();
+            self.note_done(server, operation).await;
             differing = self.first_difference(&found).await;
         }
         assert!(differing.is_none(), "the stores differ in {differing:?}");
@@ -128,13 +176,16 @@ impl Client {
 
     async fn first_difference(&self, found: &[Option<Observation>]) -> Option<(Name, [Option<View>; 2])> {
         let expected = self.observations(&self.mirror).await.unwrap();
-        let agree = |pair: [&Option<Observation>; 2]| match pair {
-            [Some(found), Some(expected)] => found.agrees_with(expected),
-            [found, expected] => found == expected,
-        };
         let pairs = found.iter().zip(&expected).map(<[_; 2]>::from);
         let (name, pair) = names(self.number).zip(pairs).find(|(_, pair)| !agree(*pair))?;
         Some((name, pair.map(|observation| observation.as_ref().map(|observation| observation.state.view))))
+    }
+}
+
+fn agree(pair: [&Option<Observation>; 2]) -> bool {
+    match pair {
+        [Some(found), Some(expected)] => found.agrees_with(expected),
+        [found, expected] => found == expected,
     }
 }
 

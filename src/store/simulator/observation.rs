@@ -10,14 +10,16 @@ use bytes::Bytes;
 use fastrand::Rng;
 
 use crate::protocol::{
-    Amendment, Change, Key, KeyPointers, Life, Lifetime, Name, Position, Refusal, Selection, Start, State, Timestamp,
-    json,
+    Amendment, Change, Key, KeyPointers, Life, Lifetime, Name, OffsetIds, Position, Refusal, Selection, Start, State,
+    Timestamp, json,
 };
 use crate::store::chunk::Boundary;
 use crate::store::{Error, Messages, Piece, PinnedBytes, Reader, Selector, Store};
 
+const UNKNOWN_REVISION: u32 = u32::MAX;
+
 /// All there is to know of a stream that nobody is writing to.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct Observation {
     pub state: State,
     lifetime: Lifetime,
@@ -52,6 +54,11 @@ impl Observation {
         };
         let (lifetime, extras) = (state.lifetime(&stream.config), state.extras.clone());
         state.apply(&Change::Amend(Amendment { extras: Default::default(), trim_before: None, used_at: None }));
+        if store.backend.bucket().is_some() && OffsetIds::are_stored_in(&state.attributes) {
+            // Storing them may have counted as a revision, so a comparison leaves that out too.
+            state.attributes.retain(|key, _| &**key != "offset-ids");
+            state.view.revision = UNKNOWN_REVISION;
+        }
         let mut reader = Reader::new(store.backend.clone(), stream);
         let (data, mut boundaries, mut position) = (reader.read_all(kept.clone()).await?, Vec::new(), kept.start);
         assert!(read_as_page(reader.another(), kept.clone()).await? == data, "{name} reads otherwise from its files");
@@ -81,7 +88,11 @@ impl Observation {
     /// Whether the two are the same, but for trims by retention that either has not got to yet.
     pub fn agrees_with(&self, other: &Self) -> bool {
         if !(self.lifetime.has_retention() && other.lifetime.has_retention()) {
-            return self == other;
+            let mut ours = self.clone();
+            if ours.state.view.revision == UNKNOWN_REVISION {
+                ours.state.view.revision = other.state.view.revision;
+            }
+            return ours == *other;
         }
         let [ours, theirs] =
             [self, other].map(|observation| (observation.state.view.tail, observation.state.view.closed));

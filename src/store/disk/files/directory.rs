@@ -5,6 +5,9 @@ use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, OnceLock};
 
+use futures_util::FutureExt;
+use tokio::sync::oneshot;
+
 use super::file_system::{File, FileSystem, Lock, Stamp};
 use super::thread_pools::{Job, Pool};
 use crate::store::disk::error::DiskError;
@@ -59,6 +62,15 @@ impl Directory {
         Ok(Handle { path: to.into(), ..file.clone() })
     }
 
+    /// Writes a file under the name `unfinished`, and then renames it. A crash leaves the old file or the new one.
+    pub fn replace(&self, path: &str, unfinished: &str, contents: &[u8]) -> Result<(), DiskError> {
+        let file = self.create(unfinished)?;
+        file.write(0, contents)?;
+        file.sync()?;
+        self.rename(&file, path)?;
+        self.folder(path.rsplit_once('/').map_or("", |(folder, _)| folder))?.sync()
+    }
+
     pub fn remove(&self, path: &str) -> Result<(), DiskError> {
         self.failed_sync.write(path, || self.files.remove(path))
     }
@@ -69,6 +81,17 @@ impl Directory {
 
     pub fn offload(&self, pool: Pool, job: Job) {
         self.files.offload(pool, job);
+    }
+
+    /// Runs blocking work in a pool. Once this has been called, the work is done whether or not anybody waits for it.
+    pub fn run<T: Send + 'static, W: FnOnce() -> Result<T, DiskError> + Send + 'static>(
+        &self,
+        pool: Pool,
+        work: W,
+    ) -> impl Future<Output = Result<T, DiskError>> + use<T, W> {
+        let (sender, receiver) = oneshot::channel();
+        self.offload(pool, Box::new(move || drop(sender.send(work()))));
+        receiver.map(|answer| answer.unwrap_or(Err(DiskError::Interrupted)))
     }
 
     fn handle(&self, path: &str, file: Box<dyn File>) -> Handle {

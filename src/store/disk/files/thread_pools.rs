@@ -24,6 +24,8 @@ pub enum Pool {
     Lookup,
     /// Reads of segments.
     Read,
+    /// Reading what goes to a bucket, and writing what comes from it.
+    Transfer,
 }
 
 /// The names and numbers of the threads, in the order of the variants.
@@ -35,10 +37,11 @@ const THREADS: [(&str, usize); Pool::COUNT] = [
     ("maintenance", 1),
     ("lookup", 4),
     ("read", 4),
+    ("transfer", 4),
 ];
 
 impl Pool {
-    pub const COUNT: usize = 7;
+    pub const COUNT: usize = 8;
     /// How many jobs may be in a pool. Further callers wait, and leave nothing behind if they give up.
     pub const MAX_JOBS: usize = 64;
 }

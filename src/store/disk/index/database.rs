@@ -1,10 +1,11 @@
 //! The index's database: opening it, reopening it after an error, and replacing it with a smaller copy.
 
-use parking_lot::{RwLock, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 use redb::{CompactionMode, Database, ReadableDatabase, WriteTransaction};
 
 use super::pages::Pages;
 use super::reading::Lookup;
+use super::rows::{ChangeLog, RowWriter};
 use super::writing::Update;
 use crate::store::disk::error::DiskError;
 use crate::store::disk::files::{Directory, Handle};
@@ -23,6 +24,7 @@ pub struct Index {
     cache_bytes: usize,
     /// Transactions share this lock. It is taken exclusively only to open or replace the database.
     current: RwLock<IndexFile>,
+    pub changes: Mutex<ChangeLog>,
 }
 
 struct IndexFile {
@@ -51,7 +53,7 @@ impl IndexFile {
 
 impl Index {
     fn new(file: Handle, cache_bytes: usize) -> Self {
-        Self { cache_bytes, current: RwLock::new(IndexFile { file, opened: None }) }
+        Self { cache_bytes, current: RwLock::new(IndexFile { file, opened: None }), changes: Mutex::default() }
     }
 
     pub fn create(directory: &Directory) -> Result<(), DiskError> {
@@ -80,7 +82,10 @@ impl Index {
 
     /// Commits all that `write` does, or nothing.
     pub fn write<T>(&self, write: impl FnOnce(&mut Update) -> Result<T, DiskError>) -> Result<T, DiskError> {
-        self.transact(|transaction| Update::within(transaction, write))
+        let mut rows = RowWriter(self.changes.lock().is_recording.then(Vec::new));
+        let outcome = self.transact(|transaction| Update::within(transaction, &mut rows, write));
+        self.changes.lock().add(rows.0.filter(|_| outcome.is_ok()));
+        outcome
     }
 
     fn transact<T>(&self, write: impl FnOnce(&WriteTransaction) -> Result<T, DiskError>) -> Result<T, DiskError> {

@@ -2,7 +2,7 @@
 //!
 //! `schema` lists the tables. `reading` and `writing` are the two kinds of transaction on them. `database` opens the
 //! file, reopens it after an error, and shrinks it. `pages` stands between redb and the file, and adds a checksum to
-//! every page.
+//! every page. For a bucket, `rows` records what each transaction changes, and `full_copy` reads everything.
 //!
 //! # Invariants
 //!
@@ -12,12 +12,16 @@
 //! - There is one writer at a time, and readers never wait for it.
 
 mod database;
+mod full_copy;
 mod pages;
 mod reading;
+mod rows;
 mod schema;
 mod writing;
 
 pub use self::database::{Access, Index};
+pub use self::full_copy::CopyCursor;
 pub use self::reading::Lookup;
-pub use self::schema::Segment;
+pub use self::rows::{ChangeLog, apply_segment_rows};
+pub use self::schema::{Counter, Segment};
 pub use self::writing::{Update, needs_rows};

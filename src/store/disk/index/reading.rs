@@ -8,7 +8,8 @@ use redb::{
 };
 
 use super::schema::{
-    CLAIMS, DUE, LAST_CHECKPOINT, PRODUCERS, RUNS, SEGMENTS, STREAMS, Segment, read_tables, run, runs_after, short_tail,
+    CLAIMS, COUNTERS, Counter, DUE, LAST_CHECKPOINT, PRODUCERS, RUNS, SEGMENTS, STREAMS, Segment, read_tables, run,
+    runs_after, short_tail,
 };
 use crate::protocol::{Name, Position, StreamId, Timestamp};
 use crate::store::disk::error::DiskError;
@@ -22,6 +23,11 @@ impl Lookup {
     pub fn last_checkpoint(&self) -> Result<CheckpointInfo, DiskError> {
         let table = self.0.open_table(LAST_CHECKPOINT)?;
         CheckpointInfo::decode(table.get(())?.ok_or_else(|| damaged_index("it records no checkpoint"))?.value())
+    }
+
+    pub fn counter(&self, counter: Counter) -> Result<u64, DiskError> {
+        let Some(table) = self.open_if_present(COUNTERS)? else { return Ok(0) };
+        Ok(table.get(counter as u8)?.map_or(0, |value| value.value()))
     }
 
     pub fn stream(&self, name: &Name) -> Result<Option<StoredStream>, DiskError> {
@@ -80,10 +86,10 @@ impl Lookup {
         rows.map(|row| Ok(row.map(|(key, _)| (Timestamp(key.value().0), Name::stored(key.value().1)))?)).collect()
     }
 
-    /// The runs that hold a part of `range`.
-    pub fn runs(&self, id: StreamId, range: Range<Position>) -> Result<Vec<Run>, DiskError> {
+    /// The first `most` of the runs that hold a part of `range`.
+    pub fn runs(&self, id: StreamId, range: Range<Position>, most: usize) -> Result<Vec<Run>, DiskError> {
         let mut runs = Vec::new();
-        for row in self.0.open_table(RUNS)?.range(runs_after(id, range.start))? {
+        for row in self.0.open_table(RUNS)?.range(runs_after(id, range.start))?.take(most) {
             let run = row.map(|(key, value)| run(key.value(), value.value()))?;
             if run.range.start >= range.end {
                 break;
@@ -123,6 +129,10 @@ impl Lookup {
             .collect()
     }
 
+    pub fn lists_segment(&self, number: u64) -> Result<bool, DiskError> {
+        Ok(self.0.open_table(SEGMENTS)?.get(number)?.is_some())
+    }
+
     pub fn row_count(&self) -> Result<u64, DiskError> {
         Ok(self.len(STREAMS)? + self.len(RUNS)? + self.len(DUE)? + self.len(PRODUCERS)? + self.len(CLAIMS)?)
     }
@@ -140,6 +150,7 @@ impl Lookup {
         self.copy_table(LAST_CHECKPOINT, copy)?;
         self.copy_table(PRODUCERS, copy)?;
         self.copy_table(CLAIMS, copy)?;
+        self.copy_table(COUNTERS, copy)?;
         if self.0.list_tables()?.count() == copy.list_tables()?.count() {
             Ok(())
         } else {
@@ -160,7 +171,7 @@ impl Lookup {
         })
     }
 
-    fn open_if_present<K: Key, V: Value>(
+    pub(super) fn open_if_present<K: Key, V: Value>(
         &self,
         table: TableDefinition<K, V>,
     ) -> Result<Option<ReadOnlyTable<K, V>>, DiskError> {

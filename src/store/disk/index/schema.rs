@@ -25,6 +25,17 @@ pub const LAST_CHECKPOINT: TableDefinition<(), &[u8]> = TableDefinition::new("pr
 pub const PRODUCERS: TableDefinition<ProducerKey, &[u8]> = TableDefinition::new("producers");
 /// A stream's id and the start and end of a claim, to how many forks make it. It exists along with the one above.
 pub const CLAIMS: TableDefinition<ClaimKey, u64> = TableDefinition::new("claims");
+/// A [`Counter`]'s number, to its value. It exists only once the directory has had a bucket, and is not copied there.
+pub const COUNTERS: TableDefinition<u8, u64> = TableDefinition::new("counters");
+
+/// A counter that has no row is zero.
+#[derive(Clone, Copy)]
+pub enum Counter {
+    /// How many transactions the index has had since it was first copied to its bucket.
+    Transactions = 0,
+    /// The id of the last restore that may have lost appends.
+    LastRestore = 1,
+}
 
 pub type ProducerKey = (u64, &'static [u8]);
 pub type ClaimKey = (u64, u64, u64);
@@ -48,11 +59,11 @@ pub fn runs_after(id: StreamId, position: Position) -> Range<RunKey> {
     (id.0, position + 1)..(id.0, Position::MAX)
 }
 
-pub fn producers_of(id: StreamId) -> Range<ProducerKey> {
+fn producers_of(id: StreamId) -> Range<ProducerKey> {
     (id.0, &[][..])..(id.0.saturating_add(1), &[][..])
 }
 
-pub fn claims_of(id: StreamId) -> Range<ClaimKey> {
+fn claims_of(id: StreamId) -> Range<ClaimKey> {
     (id.0, 0, 0)..(id.0.saturating_add(1), 0, 0)
 }
 

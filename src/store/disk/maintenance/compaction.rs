@@ -16,6 +16,8 @@ pub const SHORT_RUN_BYTES: u64 = 32 << 10;
 const MAX_JOINED_RUNS: usize = 1024;
 /// Segments below an eighth of their size are merged once there are this many.
 const MERGE_AT_SEGMENTS: usize = 16;
+/// Downloads for compaction take the space of this many full segments, which is enough for one merge.
+const WANTED_SEGMENTS: u64 = 2;
 /// The index is shrunk once it takes this much for each of its rows, which is several times their size.
 const INDEX_BYTES_PER_ROW: u64 = 768;
 
@@ -46,6 +48,14 @@ impl Disk {
             && let Some(id) = maintenance.fragmented.pop_first()
         {
             let mut runs = self.index.read(|index| index.short_tail(id, SHORT_RUN_BYTES, MAX_JOINED_RUNS))?;
+            if self.has_bucket() {
+                let mut reader = SegmentReader::new(&self.directory);
+                runs.truncate(runs.iter().take_while(|run| reader.file(run.segment).is_ok()).count());
+                // The evicted runs stay short, so the stream is noted again by each of its checkpoints.
+                if runs.len() < JOIN_AT_RUNS {
+                    continue;
+                }
+            }
             runs.reverse();
             // Each run costs a read however short it is.
             bytes += runs.iter().map(|run| u64::from(run.size).max(512)).sum::<u64>();
@@ -107,15 +117,38 @@ impl Disk {
         Ok(true)
     }
 
-    /// The emptiest first, until their live bytes fill the budget.
+    /// Only segments on the disk are rewritten, so that a slow bucket never holds up a checkpoint. The bucket's tasks
+    /// are told which to download for the next time.
     fn choose_victims(
         &self,
         maintenance: &MaintenanceState,
         effort: Effort,
         budget: u64,
     ) -> Result<Vec<Segment>, DiskError> {
-        let mut segments = self.index.read(|index| index.segments())?;
+        let (mut segments, evicted) = self.segments_with_evicted()?;
         segments.retain(|segment| maintenance.damaged_segments.get(&segment.number) != Some(&segment.live));
+        let purge_below = self.tiering.lock().as_ref().map(|tiering| tiering.purge_below);
+        if let Some(purge_below) = purge_below {
+            // Moving a segment out of the bucket and back costs more than keeping a few dead bytes there.
+            let wanted = self.rank_victims(segments.clone(), Effort::Busy, purge_below);
+            let is_purged = !wanted.iter().any(|segment| is_to_purge(segment, purge_below));
+            let wanted = take_within(wanted, WANTED_SEGMENTS * self.layout.segment_bytes(), |segment| segment.size);
+            if let Some(tiering) = &mut *self.tiering.lock() {
+                tiering.wanted = if effort == Effort::OutOfSpace { Vec::new() } else { wanted };
+                if is_purged && tiering.purge_below == purge_below {
+                    tiering.purge_below = 0;
+                }
+            }
+            segments.retain(|segment| !evicted.contains(&segment.number));
+        }
+        let ranked = self.rank_victims(segments, effort, purge_below.unwrap_or(0));
+        let mut victims = take_within(ranked, budget, |segment| segment.live.max(segment.size / 8));
+        victims.sort_by_key(|segment| segment.number);
+        Ok(victims)
+    }
+
+    /// The segments that are worth rewriting, the emptiest first.
+    fn rank_victims(&self, mut segments: Vec<Segment>, effort: Effort, purge_below: u64) -> Vec<Segment> {
         let is_small = |segment: &Segment| segment.size < self.layout.segment_bytes() / 8;
         let merges = segments.iter().filter(|segment| is_small(segment)).count() >= MERGE_AT_SEGMENTS;
         let tolerated_share = match effort {
@@ -124,19 +157,11 @@ impl Disk {
             Effort::OutOfSpace => u64::MAX,
         };
         segments.retain(|segment| {
-            segment.size - segment.live > segment.size / tolerated_share || (merges && is_small(segment))
+            let is_wasteful = segment.size - segment.live > segment.size / tolerated_share;
+            is_wasteful || (merges && is_small(segment)) || is_to_purge(segment, purge_below)
         });
         segments.sort_by_key(|segment| (segment.live << 16) / segment.size.max(1));
-
-        let mut cost = 0;
-        let fits = |segment: &&Segment| {
-            let is_first = cost == 0;
-            cost += segment.live.max(segment.size / 8);
-            is_first || cost <= budget
-        };
-        segments.truncate(segments.iter().take_while(fits).count());
-        segments.sort_by_key(|segment| segment.number);
-        Ok(segments)
+        segments
     }
 
     fn shrink_index(&self, maintenance: &mut MaintenanceState) -> Result<bool, DiskError> {
@@ -152,6 +177,21 @@ impl Disk {
         }
         Ok(is_bloated && has_changed)
     }
+}
+
+fn is_to_purge(segment: &Segment, purge_below: u64) -> bool {
+    segment.number < purge_below && segment.live < segment.size
+}
+
+/// The first segment, and those after it that fit in the budget too.
+fn take_within(segments: Vec<Segment>, budget: u64, cost_of: impl Fn(&Segment) -> u64) -> Vec<Segment> {
+    let mut cost = 0;
+    let fits = |segment: &Segment| {
+        let is_first = cost == 0;
+        cost += cost_of(segment);
+        is_first || cost <= budget
+    };
+    segments.into_iter().take_while(fits).collect()
 }
 
 fn join(chunks: Vec<Chunk>) -> Vec<Chunk> {

@@ -51,7 +51,7 @@ impl Disk {
         self.remove_segments(&present)
     }
 
-    fn remove_segments(&self, numbers: &[u64]) -> Result<(), DiskError> {
+    pub(in crate::store::disk) fn remove_segments(&self, numbers: &[u64]) -> Result<(), DiskError> {
         if numbers.is_empty() {
             return Ok(());
         }

@@ -2,6 +2,8 @@
 //!
 //! Segments that the index lists never change, so most are copied while the server carries on. Its checkpoints then
 //! pause for the index, the newest segments and the log. Writes go on meanwhile, until their backlog is full.
+//!
+//! The copy of a directory that has a bucket does not belong to that bucket, and so must have every segment.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -15,6 +17,7 @@ use crate::store::disk::format::{
 use crate::store::disk::index::{Access, Index};
 use crate::store::disk::segment::{Run, SegmentReader};
 use crate::store::disk::segment_scan::scan_segment;
+use crate::store::disk::transfer::BucketFile;
 use crate::store::disk::wal::{Log, Records, replay};
 
 const COPY_BYTES: u64 = 4 << 20;
@@ -44,6 +47,10 @@ pub fn backup(
     copy(&from.open(INDEX_FILE, false)?, &to)?;
     let index = Index::open(&to, Access::Read, 0)?;
     let (saved, segments) = index.read(|index| Ok((index.last_checkpoint()?.log, index.segments()?)))?;
+    let on_disk = SEGMENTS.list(&from)?;
+    if BucketFile::read(&from)?.is_some() && segments.iter().any(|it| on_disk.binary_search(&it.number).is_err()) {
+        return Err(DiskError::Unusable("some of its segments are only in its bucket; use `export` instead".into()));
+    }
     let mut copied: BTreeSet<u64> = SEGMENTS.list(&to)?.into_iter().collect();
     for segment in &segments {
         let path = SEGMENTS.path(segment.number);

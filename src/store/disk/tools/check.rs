@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use crate::protocol::{Life, Name, Offset, Position, StreamId};
 use crate::store::disk::error::DiskError;
 use crate::store::disk::files::{Directory, FileSystem};
 use crate::store::disk::format::{Format, LOCK_FILE, LOG, Layout, SEGMENTS, StoredStream};
-use crate::store::disk::index::{Access, Index, Lookup};
+use crate::store::disk::index::{Access, Counter, Index, Lookup, Segment};
 use crate::store::disk::segment::SegmentReader;
 use crate::store::disk::segment_scan::scan_segment;
+use crate::store::disk::transfer::BucketFile;
 use crate::store::disk::wal::{Log, Records, replay};
 
 const INDEX_CACHE_BYTES: usize = 64 << 20;
@@ -21,6 +24,8 @@ pub struct Report {
     pub streams: u64,
     pub segments: usize,
     pub segment_bytes: u64,
+    /// How many of those segments were not read, since they are only in a bucket.
+    pub skipped_segments: usize,
     /// Changes that follow the last checkpoint.
     pub log_records: u64,
     /// What the next start will cut off the log, which is normal after a crash.
@@ -28,9 +33,13 @@ pub struct Report {
     pub problems: u64,
 }
 
+/// Gets a segment from a bucket. It gives `None` for one that a running server has replaced since the check began.
+pub type Fetch<'a> = &'a mut dyn FnMut(Segment) -> Result<Option<Bytes>, DiskError>;
+
 struct Check<'a> {
     report: Report,
     on_problem: &'a mut dyn FnMut(String),
+    fetch: Option<Fetch<'a>>,
     /// The segments that are listed, and the location of each run that cannot be read.
     segments: BTreeSet<u64>,
     unreadable: BTreeSet<(u64, u32)>,
@@ -38,22 +47,26 @@ struct Check<'a> {
     lost: BTreeMap<StreamId, Vec<Range<Position>>>,
 }
 
-/// Reports each problem as it is found, and the bytes done and the bytes in all to `on_step`.
-pub fn check(
+/// Reports each problem as it is found, and the bytes done and the bytes in all to `on_step`. With `fetch`, the
+/// directory is one that has been restored for the check, and each segment is put there while it is read.
+pub fn check<'a>(
     files: Arc<dyn FileSystem>,
+    fetch: Option<Fetch<'a>>,
     on_step: &dyn Fn(u64, u64),
-    on_problem: &mut dyn FnMut(String),
+    on_problem: &'a mut dyn FnMut(String),
 ) -> Result<Report, DiskError> {
     let directory = Arc::new(Directory::new(files));
     let mut check = Check {
         report: Report::default(),
         on_problem,
+        fetch,
         segments: BTreeSet::new(),
         unreadable: BTreeSet::new(),
         lost: BTreeMap::new(),
     };
     if let Some(Format { layout, .. }) = check.note(Format::read_existing(&directory))? {
-        let _lock = directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)?;
+        // Whoever has restored a directory for the check holds its lock.
+        let _lock = check.fetch.is_none().then(|| directory.lock(LOCK_FILE)?.ok_or(DiskError::Locked)).transpose()?;
         let outcome = check.files(&directory, layout, on_step);
         check.note(outcome)?;
     }
@@ -107,26 +120,55 @@ impl Check<'_> {
             self.note(runs.iter().try_for_each(|run| reader.read(run).map(drop)))?;
         }
 
+        let has_bucket = self.note(BucketFile::read(directory))?.is_none_or(|file| file.is_some());
+        let on_disk = SEGMENTS.list(directory)?;
         for segment in &segments {
-            let scan = scan_segment(directory, &index, segment)?;
-            self.note(scan.cause.map_or(Ok(()), Err))?;
-            let runs = scan.intact.iter().map(|(run, _)| run).chain(&scan.lost);
-            if runs.map(|run| u64::from(run.size)).sum::<u64>() != segment.live {
-                self.add(format!("index: its account of {} does not add up", SEGMENTS.path(segment.number)));
-            }
             self.segments.insert(segment.number);
-            self.unreadable.extend(scan.lost.iter().map(|run| (run.segment, run.offset)));
+            if !has_bucket || on_disk.binary_search(&segment.number).is_ok() {
+                self.segment(directory, &index, segment)?;
+            } else {
+                self.segment_in_bucket(directory, &index, segment)?;
+            }
             done += segment.size;
             on_step(done, total);
         }
         index.read_once(|index| index.each_stream(|name, stream| self.find_losses(index, &name, &stream)))?;
         if !self.lost.is_empty() {
             index.read_once(|index| {
+                let last_restore = StreamId(index.counter(Counter::LastRestore)?);
                 index.each_stream(|name, stream| {
+                    stream.0.load_offset_ids(&stream.1, last_restore);
                     self.list_losses(&name, &stream);
                     Ok(())
                 })
             })?;
+        }
+        Ok(())
+    }
+
+    fn segment(&mut self, directory: &Directory, index: &Index, segment: &Segment) -> Result<(), DiskError> {
+        let scan = scan_segment(directory, index, segment)?;
+        self.note(scan.cause.map_or(Ok(()), Err))?;
+        let runs = scan.intact.iter().map(|(run, _)| run).chain(&scan.lost);
+        if runs.map(|run| u64::from(run.size)).sum::<u64>() != segment.live {
+            self.add(format!("index: its account of {} does not add up", SEGMENTS.path(segment.number)));
+        }
+        self.unreadable.extend(scan.lost.iter().map(|run| (run.segment, run.offset)));
+        Ok(())
+    }
+
+    fn segment_in_bucket(&mut self, directory: &Directory, index: &Index, segment: &Segment) -> Result<(), DiskError> {
+        let path = SEGMENTS.path(segment.number);
+        match self.fetch.as_mut().map_or(Ok(None), |fetch| fetch(*segment)) {
+            Ok(None) => self.report.skipped_segments += 1,
+            Ok(Some(contents)) => {
+                directory.create(&path)?.write(0, &contents)?;
+                self.segment(directory, index, segment)?;
+                directory.remove(&path)?;
+            }
+            // It is missing here too, which the scan reports, with the runs that it had.
+            Err(DiskError::Damaged { .. }) => self.segment(directory, index, segment)?,
+            Err(error) => return Err(error),
         }
         Ok(())
     }
@@ -139,7 +181,7 @@ impl Check<'_> {
         {
             self.add(format!("stream {name}: its source {source} is missing"));
         }
-        let mut runs = index.runs(config.id, 0..Position::MAX)?;
+        let mut runs = index.runs(config.id, 0..Position::MAX, usize::MAX)?;
         runs.retain(|run| {
             self.segments.contains(&run.segment) && !self.unreadable.contains(&(run.segment, run.offset))
         });

@@ -5,6 +5,4 @@ mod backup;
 mod check;
 
 pub use self::backup::backup;
-#[cfg(test)]
-pub use self::check::Report;
-pub use self::check::check;
+pub use self::check::{Report, check};

@@ -2,7 +2,7 @@
 //!
 //! It is one sequence of bytes, cut into files of equal size (`log`). Each commit adds one `frame`, which holds a
 //! `record` for each change of its batch, and costs one write and one sync. `replay` reads the frames back after a
-//! restart.
+//! restart, and `whole_frames` reads them for a bucket.
 //!
 //! # Invariants
 //!
@@ -14,8 +14,10 @@ mod frame;
 mod log;
 mod record;
 mod replay;
+mod whole_frames;
 
 pub use self::frame::Frame;
 pub use self::log::Log;
 pub use self::record::{Logged, Record, Records};
 pub use self::replay::replay;
+pub use self::whole_frames::read_whole_frames;
