@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::fork::Fork;
 use super::{
-    Attributes, ContentType, Expiry, Lifetime, Name, Offset, OffsetIds, Position, Refusal, Retention, Start, State,
-    StreamId, Timestamp, View,
+    Attributes, ContentType, Expiry, Lifetime, Name, Offset, OffsetIds, Position, Refusal, Retention, Start, StreamId,
+    Timestamp, View,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,7 +19,7 @@ pub struct Config {
     pub(super) expiry: Option<Expiry>,
     pub(super) retention: Retention,
     pub fork: Option<Box<Fork>>,
-    /// Few streams have this. It is stored with the state, from which [`Self::load_offset_ids`] takes it.
+    /// Few streams have this. It is stored with the state, which loads it.
     #[serde(skip)]
     pub(super) special_ids: OnceLock<Arc<SpecialIds>>,
 }
@@ -49,12 +49,10 @@ impl Config {
         Lifetime { expiry: self.expiry, expiry_set_at: self.created_at, retention: self.retention }
     }
 
-    /// A backend must call this on each stream that it has loaded, before the stream gives or takes an offset.
-    /// `last_restore` is the id of the last restore that may have lost appends, or zero.
-    pub fn load_offset_ids(&self, state: &State, last_restore: StreamId) {
-        let mut ids = OffsetIds::stored_in(&state.attributes);
+    pub(super) fn load_offset_ids(&self, attributes: &Attributes, tail: Position, last_restore: StreamId) {
+        let mut ids = OffsetIds::stored_in(attributes);
         if self.id < last_restore {
-            ids = Some(ids.unwrap_or_else(|| self.offset_ids()).after_restore(last_restore, state.view.tail));
+            ids = Some(ids.unwrap_or_else(|| self.offset_ids()).after_restore(last_restore, tail));
         }
         if let Some(ids) = ids {
             self.set_offset_ids(ids);

@@ -8,7 +8,7 @@ use super::fork::Claims;
 use super::producer::Producers;
 use super::{
     Append, AppendEnd, Attributes, Change, Claim, Config, Extras, ImportStep, ImportedState, Kind, Life, Lifetime,
-    Moment, Position, Producer, Refusal, SharedExtras, TimeFloors, Timestamp, View,
+    Moment, Position, Producer, Refusal, SharedExtras, StreamId, TimeFloors, Timestamp, View,
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -157,6 +157,12 @@ impl State {
 
     fn settle_deletion(&mut self) {
         self.view.life = if self.claims.distinct() > 0 { Life::SoftDeleted } else { Life::Absent };
+    }
+
+    /// A backend must call this on each stream that it has loaded, before the stream gives or takes an offset.
+    /// `last_restore` is the id of the last restore that may have lost appends, or zero.
+    pub fn load_offset_ids(&self, config: &Config, last_restore: StreamId) {
+        config.load_offset_ids(&self.attributes, self.view.tail, last_restore);
     }
 
     pub fn kind(&self) -> Kind {

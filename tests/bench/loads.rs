@@ -6,6 +6,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod braid;
+mod bucket;
 mod capacity;
 mod chart;
 mod client;
@@ -21,12 +22,15 @@ mod long_streams;
 #[allow(dead_code)]
 #[path = "../server/support/nats.rs"]
 mod nats;
+#[allow(dead_code)]
+#[path = "../server/support/relay.rs"]
+mod relay;
 mod scaling;
 mod server;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const LOADS: [&str; 24] = [
+const LOADS: [&str; 30] = [
     "peer",
     "tails",
     "two-cores",
@@ -51,6 +55,12 @@ const LOADS: [&str; 24] = [
     "subscriptions",
     "cluster",
     "long-history",
+    "bucket-cost",
+    "bucket-ack",
+    "bucket-restore",
+    "bucket-reads",
+    "bucket-requests",
+    "archives",
 ];
 
 #[tokio::main(flavor = "current_thread")]
@@ -88,6 +98,13 @@ async fn main() {
             "subscriptions" => features::subscriptions().await,
             "cluster" => cluster::cluster().await,
             "long-history" => braid::long_history().await,
+            _ if name.starts_with("bucket-") && !bucket::Bucket::is_available() => {}
+            "bucket-cost" => bucket::cost().await,
+            "bucket-ack" => bucket::acknowledgements().await,
+            "bucket-restore" => bucket::restore().await,
+            "bucket-reads" => bucket::cold_reads().await,
+            "bucket-requests" => bucket::requests().await,
+            "archives" => bucket::archives().await,
             _ => panic!("the loads are {LOADS:?}"),
         }
     }

@@ -10,10 +10,10 @@ import { createInterface } from "node:readline";
 /** In milliseconds. Only reached when a test fails. */
 export const PATIENCE = 60_000;
 
-export async function startServer(flags, port = 0) {
+export async function startServer(flags, port = 0, env = process.env) {
   const binary = process.env.SERVER_BINARY;
   if (!binary) throw new Error("SERVER_BINARY is not set; tests/run sets it");
-  const child = spawn(binary, ["--port", String(port), ...flags], { stdio: ["ignore", "ignore", "pipe"] });
+  const child = spawn(binary, ["--port", String(port), ...flags], { env, stdio: ["ignore", "ignore", "pipe"] });
   const exited = once(child, "exit");
   const log = [];
   const origin = await new Promise((resolve, reject) => {

@@ -3,11 +3,13 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod access;
+mod archives;
 mod backup;
 mod bounded_reads;
 mod braid;
 mod broadcast;
 mod browsers;
+mod bucket;
 mod caching;
 mod clock;
 mod cluster;

@@ -199,19 +199,18 @@ impl Expected {
     }
 
     /// `start` must give a server on the same store each time.
-    async fn outlives_restarts(mut self, start: impl Fn() -> Server) {
-        let start = || {
-            let mut server = start();
-            let token = HeaderMap::from_iter([(AUTHORIZATION, HeaderValue::from_static("Bearer fixture"))]);
-            server.client = client().default_headers(token).build().unwrap();
+    async fn outlives_restarts(mut self, mut start: impl AsyncFnMut() -> Server) {
+        let mut start = async || {
+            let mut server = start().await;
+            admit(&mut server);
             server
         };
-        let mut server = start();
+        let mut server = start().await;
         self.verify(&server).await;
         for (round, end) in (1..).zip([Server::kill, Server::stop, Server::kill]) {
             self.write_more(&server, round).await;
             end(server);
-            server = start();
+            server = start().await;
             self.verify(&server).await;
         }
 
@@ -229,12 +228,17 @@ impl Expected {
         }
         self.verify_deletions(&server).await;
         server.stop();
-        let server = start();
+        let server = start().await;
         self.verify(&server).await;
         for name in &self.deleted {
             server.create(name, TEXT).await;
         }
     }
+}
+
+fn admit(server: &mut Server) {
+    let token = HeaderMap::from_iter([(AUTHORIZATION, HeaderValue::from_static("Bearer fixture"))]);
+    server.client = client().default_headers(token).build().unwrap();
 }
 
 /// Claims the subscription's pending work, and moves its cursors to the tails.
@@ -261,7 +265,7 @@ async fn acknowledge(server: &Server, id: &str, cursors: &mut BTreeMap<String, S
 
 async fn upgrade_directory(flags: &[&str]) {
     let (data, expected) = Expected::unpack("directory-d0dd964");
-    let start = || {
+    let start = async || {
         let (is_intact, report) = data.check();
         assert!(is_intact, "{report}");
         Server::on_disk(&data, &[&FLAGS, flags].concat())
@@ -285,5 +289,52 @@ async fn a_released_jetstream_store_stays_whole_through_writes_and_restarts() {
     let (data, expected) = Expected::unpack("jetstream-d0dd964");
     let nats = Nats::start(1, &["--store_dir", data.as_str()]);
     let cluster = ["--nats-url", &nats.urls(), "--nats-replicas", "1", "--nats-shards", "2"];
-    expected.outlives_restarts(|| Server::start(&[&FLAGS[..], &cluster].concat())).await;
+    expected.outlives_restarts(async || Server::start(&[&FLAGS[..], &cluster].concat())).await;
+}
+
+/// Each start uploads what the last directory has, and then loses it. Every stream then goes on under a new id.
+#[tokio::test]
+async fn a_released_data_directory_goes_to_a_bucket_and_stays_whole_through_restores() {
+    let ((mut data, expected), bucket) = (Expected::unpack("directory-d0dd964"), Bucket::in_folder());
+    let start = async || {
+        let mut server = bucket.serve(&data, &FLAGS);
+        admit(&mut server);
+        server.has_uploaded().await;
+        server.kill();
+        let (is_intact, report) = bucket.check();
+        assert!(is_intact, "{report}");
+        data = DataDir::new();
+        bucket.serve(&data, &[&FLAGS[..], &["--disk-budget", "1"]].concat())
+    };
+    expected.outlives_restarts(start).await;
+}
+
+/// Each start moves all streams to a new store: from a disk to a cluster, and back.
+#[tokio::test]
+#[ignore = "needs NATS"]
+async fn a_released_data_directory_stays_whole_through_exports_and_imports() {
+    let ((data, expected), nats, scratch) =
+        (Expected::unpack("directory-d0dd964"), Nats::start(1, &[]), DataDir::new());
+    let (mut store, mut moves) = (vec!["--data-dir".to_owned(), data.as_str().into()], 0);
+    let start = async || {
+        moves += 1;
+        let [archive, directory] = ["archive", "data"].map(|name| format!("{}/{name}-{moves}", scratch.as_str()));
+        let exported = binary().args(["export", "--to", &archive]).args(&store).output().unwrap();
+        assert!(exported.status.success(), "{exported:?}");
+        let cluster = [
+            "--nats-url",
+            &nats.urls(),
+            "--nats-replicas",
+            "1",
+            "--nats-shards",
+            "2",
+            "--nats-prefix",
+            &format!("m{moves}"),
+        ];
+        store = if moves % 2 == 1 { cluster.map(String::from).into() } else { vec!["--data-dir".into(), directory] };
+        let imported = binary().args(["import", &archive]).args(&store).output().unwrap();
+        assert!(imported.status.success(), "{imported:?}");
+        Server::spawn(binary().args(FLAGS).args(&store), None)
+    };
+    expected.outlives_restarts(start).await;
 }

@@ -64,7 +64,7 @@ impl Local {
                 lineage.push((name, stored));
             }
         }
-        lineage.iter().for_each(|(_, (config, state))| config.load_offset_ids(state, durable.last_restore));
+        lineage.iter().for_each(|(_, (config, state))| state.load_offset_ids(config, durable.last_restore));
         let stream = self.insert_loaded(name, lineage)?;
         self.evict(EVICTION_STEPS_PER_LOAD * pins.len());
         Ok(stream)
@@ -170,7 +170,7 @@ impl Local {
         for (name, (config, state)) in
             durable.disk.run(Pool::Lookup, move |disk| disk.list(&from, &prefix, most)).await?
         {
-            config.load_offset_ids(&state, durable.last_restore);
+            state.load_offset_ids(&config, durable.last_restore);
             let listed = match cached(&name) {
                 None if durable.journal.lock().saved == saved => Some(Listed::new(&name, config, &state, state.view)),
                 // A checkpoint has ended meanwhile, so the stream may have changed and been evicted since.

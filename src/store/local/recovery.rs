@@ -65,7 +65,7 @@ impl Local {
         *last_id = durable.last_restore.max(*last_id);
         // Only now are the tails known, after which a restore's id begins.
         for stream in self.context.cache.all() {
-            stream.config.load_offset_ids(&stream.lock().state, durable.last_restore);
+            stream.lock().state.load_offset_ids(&stream.config, durable.last_restore);
         }
         Ok(())
     }

@@ -76,7 +76,7 @@ impl Node {
         deadline: Instant,
     ) -> Result<Option<Head>, Error> {
         let record: Record = record::decode(&stored.payload)?;
-        record.config.iter().for_each(|config| config.load_offset_ids(&record.state, StreamId::default()));
+        record.config.iter().for_each(|config| record.state.load_offset_ids(config, StreamId::default()));
         let base = match (&record.tables_blob, self.cached(address.name)) {
             (None, _) => Arc::default(),
             (blob, Some(known)) if known.head.record.tables_blob == *blob => known.head.base.clone(),

@@ -103,6 +103,7 @@ impl World {
     async fn lose_disk(&mut self, old: Server, clients: &mut [Client]) -> Server {
         let is_lossless = old.store.backend.bucket().unwrap().ack() == Ack::Bucket;
         let survivor = if self.rng.u8(..3) == 0 && !old.process.has_faulted() && !old.was_full {
+            old.process.cancel_faults();
             Some(old)
         } else {
             self.stop(old).await;

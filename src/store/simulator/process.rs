@@ -52,6 +52,11 @@ impl Process {
         self.faults.lock().syncs_until_failure = Some(syncs);
     }
 
+    pub fn cancel_faults(&self) {
+        let faults = &mut *self.faults.lock();
+        (faults.calls_until_crash, faults.syncs_until_failure) = (None, None);
+    }
+
     pub fn crash(&self) {
         self.faults.lock().has_crashed = true;
     }

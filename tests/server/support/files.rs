@@ -29,6 +29,21 @@ impl DataDir {
         copy
     }
 
+    /// Every file, as a snapshot of the file system would have it.
+    pub fn snapshot(&self) -> Self {
+        let copy = Self::new();
+        assert!(
+            Command::new("cp").args(["-a", &format!("{}/.", self.as_str()), copy.as_str()]).status().unwrap().success()
+        );
+        copy
+    }
+
+    /// Whether any file in these folders has these bytes.
+    pub fn holds(&self, folders: &[&str], marker: &[u8]) -> bool {
+        let files = folders.iter().filter(|folder| self.path(folder).exists()).flat_map(|folder| self.files(folder));
+        files.filter_map(|file| fs::read(file).ok()).any(|bytes| memchr::memmem::find(&bytes, marker).is_some())
+    }
+
     /// The contents of an archive in `tests/fixtures`.
     pub fn unpack(archive: &str) -> Self {
         let (data, archive) = (Self::new(), format!("tests/fixtures/{archive}.tar.gz"));

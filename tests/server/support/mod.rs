@@ -1,5 +1,6 @@
 //! Starting servers, talking to them, and waiting for conditions.
 
+mod bucket;
 mod call;
 mod events;
 mod files;
@@ -7,19 +8,22 @@ mod https;
 mod messages;
 mod nats;
 mod process;
+mod relay;
 mod remote;
 
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
+pub use self::bucket::Bucket;
 pub use self::call::{Call, Reply, Wire};
 pub use self::events::Events;
 pub use self::files::{DataDir, SyncFaults, WrongClock};
 pub use self::https::Https;
 pub use self::messages::{Message, Updates};
 pub use self::nats::Nats;
-pub use self::process::{Server, binary, mint, refusal_to_start, run};
+pub use self::process::{Server, binary, mint, refusal_of, refusal_to_start, run};
+pub use self::relay::{Relay, Treatment};
 pub use self::remote::{Remote, Visit};
 
 pub const TEXT: &str = "text/plain";
@@ -41,14 +45,17 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 
 /// A server on each store, and one on disk that keeps nothing in memory, so that it reads from segments.
 /// The cluster is two nodes that get alternate requests, of which one keeps nothing in memory either.
+/// The last has a bucket, and keeps nothing on its disk for long.
 pub fn each_store(flags: &[&str]) -> impl Iterator<Item = Server> {
     let tiny_cache = [flags, &["--cache-size", "1"]].concat();
-    let stores = if std::env::var_os(nats::NATS_SERVER).is_some() { 4 } else { 3 };
-    (0..stores).map(move |store| match store {
+    let further = [(3, nats::NATS_SERVER), (4, bucket::S3_ENDPOINT)].into_iter();
+    let further = further.filter_map(|(store, variable)| std::env::var_os(variable).map(|_| store));
+    (0..3).chain(further).map(move |store| match store {
         0 => Server::start(flags),
         1 => Server::on_disk(&DataDir::new(), flags),
         2 => Server::on_disk(&DataDir::new(), &tiny_cache),
-        _ => Server::in_cluster([flags, &tiny_cache]),
+        3 => Server::in_cluster([flags, &tiny_cache]),
+        _ => Bucket::on_s3().restore(&[&tiny_cache[..], &["--ack", "object-store", "--disk-budget", "1"]].concat()),
     })
 }
 

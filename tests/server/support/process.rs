@@ -31,7 +31,11 @@ pub fn mint(scope: &str) -> String {
 
 /// The one line with which the binary refuses these arguments.
 pub fn refusal_to_start(arguments: &[&str]) -> String {
-    let mut child = binary().args(arguments).stderr(Stdio::piped()).spawn().unwrap();
+    refusal_of(binary().args(arguments))
+}
+
+pub fn refusal_of(command: &mut Command) -> String {
+    let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
     let lines = BufReader::new(child.stderr.take().unwrap()).lines().map(Result::unwrap);
     let stop_if_serving = |line: &String| {
         if line.contains("serving streams") {

@@ -137,7 +137,7 @@ impl Check<'_> {
             index.read_once(|index| {
                 let last_restore = StreamId(index.counter(Counter::LastRestore)?);
                 index.each_stream(|name, stream| {
-                    stream.0.load_offset_ids(&stream.1, last_restore);
+                    stream.1.load_offset_ids(&stream.0, last_restore);
                     self.list_losses(&name, &stream);
                     Ok(())
                 })
