@@ -9,17 +9,18 @@ use std::sync::Arc;
 use bytesize::ByteSize;
 use clap::Args;
 use indicatif::ProgressBar;
-use tempfile::{NamedTempFile, TempDir};
+use indicatif::style::TemplateError;
+use tempfile::TempDir;
 use tokio::runtime::Runtime;
 use unicode_normalization::UnicodeNormalization;
 
 use super::bucket::BucketUrl;
 use super::cluster::ClusterFlags;
-use super::maintenance::{progress_bar, scratch_directory};
-use super::{Outcome, memory_limit};
+use super::maintenance::progress_bar;
+use super::{Outcome, memory_limit, scratch};
 use crate::protocol::Name;
 use crate::server::{Storage, raise_descriptor_limit};
-use crate::store::archive::{ArchiveReader, ArchiveWriter, Imported, Scope, Totals};
+use crate::store::archive::{ArchiveReader, ArchiveWriter, Imported, Scope};
 use crate::store::disk::{DiskError, LockedDirectory, OsFileSystem};
 use crate::store::{Limits, Store};
 
@@ -34,7 +35,7 @@ const KEYS: &str = "__ds/keys";
 Examples:
   durable-streams export --data-dir data --to all.archive
   durable-streams export --object-store s3://bucket/prefix --prefix chat/ | zstd > chats.archive.zst
-  durable-streams export --data-dir data | durable-streams import --nats-url nats://a:4222")]
+  durable-streams export --data-dir data | durable-streams import --quiet --nats-url nats://a:4222")]
 pub struct Export {
     /// The streams to export; without any, and without --prefix, all of them, with subscriptions and keys
     #[arg(value_name = "NAME")]
@@ -67,6 +68,9 @@ struct StoreFlags {
     /// A data directory that no server is using
     #[arg(long, env = "DS_DATA_DIR", value_name = "DIR")]
     data_dir: Option<OsString>,
+    /// Show no progress bar
+    #[arg(long)]
+    quiet: bool,
     #[command(flatten)]
     bucket: BucketUrl,
     #[command(flatten)]
@@ -74,11 +78,19 @@ struct StoreFlags {
 }
 
 impl StoreFlags {
+    fn progress_bar(&self, template: &str) -> Result<ProgressBar, TemplateError> {
+        if self.quiet { Ok(ProgressBar::hidden()) } else { progress_bar(template) }
+    }
+
     /// Also returns the scratch directory, if the store needs one.
     fn resolve(self, is_export: bool) -> Result<(Storage, Option<TempDir>), String> {
         // The container image sets the variable, and an empty flag overrides that.
         let path = self.data_dir.filter(|path| !path.is_empty()).map(PathBuf::from);
         if let Some(path) = path.as_ref().filter(|_| is_export) {
+            // Opening a directory with its bucket takes that over, which reading must never do.
+            if self.bucket.is_given() {
+                return Err("export reads a directory or a bucket; for a directory that has a bucket, stop its server, and give --object-store with --data-dir ''".into());
+            }
             check_is_data_directory(path)?;
         }
         let cluster = self.cluster.resolve()?;
@@ -93,7 +105,7 @@ impl StoreFlags {
             (None, Some(path), _) => (Storage::Disk(path), None),
             (Some(bucket), Some(path), _) => (Storage::DiskAndBucket(path, bucket), None),
             (Some(bucket), None, _) if is_export => {
-                let scratch = scratch_directory()?;
+                let scratch = scratch::directory()?;
                 (Storage::ReadOnlyBucket(scratch.path().into(), bucket), Some(scratch))
             }
             (Some(_), None, _) => return Err("an import into a bucket needs --data-dir too, which may be new".into()),
@@ -119,12 +131,15 @@ impl StoreFlags {
     }
 }
 
-/// An export must not make a directory, and above all must not take a bucket over from its server by restoring one.
+/// An export must not make a directory.
 fn check_is_data_directory(path: &Path) -> Result<(), String> {
     let files = OsFileSystem::existing(path).map_err(|error| format!("cannot open {path:?}: {error}"))?;
-    match LockedDirectory::new(Arc::new(files)).and_then(|locked| locked.is_new()) {
-        Ok(false) => Ok(()),
-        Ok(true) => Err(format!("{path:?} is not a data directory; to export from a bucket alone, give --data-dir ''")),
+    match LockedDirectory::new(Arc::new(files)).and_then(|locked| Ok((locked.is_new()?, locked.bucket_file()?))) {
+        Ok((_, Some(_))) => {
+            Err(format!("{path:?} belongs to a bucket; export that, with --object-store and --data-dir ''"))
+        }
+        Ok((false, _)) => Ok(()),
+        Ok((true, _)) => Err(format!("{path:?} is not a data directory")),
         Err(DiskError::Locked) => {
             Err(format!("a server is using {path:?}; stop it, or export from its bucket or from a `backup`"))
         }
@@ -152,7 +167,7 @@ impl Export {
         }
         // It gets its name only once it is whole. Only its owner can read it, since it may hold the server's keys.
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let unfinished = NamedTempFile::with_suffix_in(".unfinished", folder).map_err(cannot_write)?;
+        let unfinished = scratch::file_for(&path, folder).map_err(cannot_write)?;
         let totals = export(store, &scope, unfinished.as_file())?;
         unfinished.as_file().sync_all().map_err(cannot_write)?;
         unfinished.persist_noclobber(&path).map_err(|failure| cannot_write(failure.error))?;
@@ -161,24 +176,29 @@ impl Export {
     }
 }
 
-fn export(store: StoreFlags, scope: &Scope, output: impl Write) -> Result<Totals, Box<dyn std::error::Error>> {
-    let (bar, mut totals) = (progress_bar(BAR)?, Totals::default());
+/// Returns how many streams and bytes it has written.
+fn export(store: StoreFlags, scope: &Scope, output: impl Write) -> Result<(u64, u64), Box<dyn std::error::Error>> {
+    let (bar, mut written) = (store.progress_bar(BAR)?, (0, 0));
     let outcome = store.with_store(true, async |store| {
         if !bar.is_hidden() {
             bar.set_length(store.estimate_export(scope).await?);
         }
         let mut archive = ArchiveWriter::new(BufWriter::with_capacity(BUFFER_BYTES, output))?;
-        let written = store.export(scope, &mut archive, &|bytes| bar.set_position(bytes)).await;
-        totals = written.and_then(|()| Ok(archive.finish()?)).map_err(|error| format!("cannot export: {error}"))?;
+        let streams = store.export(scope, &mut archive, &|bytes| bar.set_position(bytes)).await;
+        if archive.totals.streams == 0 && streams.is_ok() && !matches!(scope, Scope::Everything) {
+            return Err("no stream's name starts with that --prefix; names have no slash at their start".into());
+        }
+        let finished = streams.and_then(|streams| Ok((streams, archive.finish()?.bytes)));
+        written = finished.map_err(|error| format!("cannot export: {error}"))?;
         Ok(())
     });
     bar.finish_and_clear();
-    outcome.map(|()| totals)
+    outcome.map(|()| written)
 }
 
 /// Standard output may hold the archive.
-fn report_export(Totals { streams, bytes }: Totals) -> Outcome {
-    Ok(writeln!(io::stderr(), "exported {streams} streams with {}", ByteSize(bytes))?)
+fn report_export((streams, bytes): (u64, u64)) -> Outcome {
+    Ok(writeln!(io::stderr(), "exported {streams} streams, and {} of data", ByteSize(bytes))?)
 }
 
 impl Import {
@@ -192,7 +212,7 @@ impl Import {
             None if io::stdin().is_terminal() => return Err("name an archive, or pipe one in".into()),
             None => ("standard input".into(), Box::new(io::stdin().lock()), None),
         };
-        let bar = progress_bar(if size.is_some() { BAR } else { BAR_WITHOUT_TOTAL })?;
+        let bar = self.store.progress_bar(if size.is_some() { BAR } else { BAR_WITHOUT_TOTAL })?;
         bar.set_length(size.unwrap_or(u64::MAX));
         let cannot_import = |error| format!("cannot import {name}: {error}");
         // The archive is looked at first, so that a wrong file leaves no new directory behind.
@@ -202,18 +222,15 @@ impl Import {
         let outcome = self.store.with_store(false, async |store| {
             let imported = store.import(&mut archive, &mut |name, imported| tally.add(&bar, name, imported)).await;
             imported.map_err(|error| {
-                format!("{}; another import goes on where this one has stopped", cannot_import(error)).into()
+                format!("{}; what has been imported stays, and another import goes on from there", cannot_import(error))
+                    .into()
             })
         });
         bar.finish_and_clear();
         outcome?;
         let Tally { new, present, refused } = tally;
         writeln!(io::stderr(), "imported {new} streams, and {present} were there already")?;
-        if refused > 0 {
-            Err(format!("{refused} streams were left out; delete those of their names, and import again").into())
-        } else {
-            Ok(())
-        }
+        if refused > 0 { Err(format!("{refused} streams were left out").into()) } else { Ok(()) }
     }
 }
 
@@ -229,6 +246,7 @@ impl Tally {
         // A line that cannot be printed must not stop the import, and the exit code still tells.
         let say = |line: String| drop(bar.suspend(|| writeln!(io::stderr(), "{line}")));
         match imported {
+            Imported::New | Imported::Present if name.is_reserved() => {}
             Imported::New => self.new += 1,
             Imported::Present => self.present += 1,
             Imported::Refused(_) if name.as_str() == KEYS => {

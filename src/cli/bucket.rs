@@ -17,6 +17,27 @@ const URL_FORMS: &str =
 /// Each 4 MiB of it holds a file open.
 const MAX_BACKLOG_BYTES: usize = 16 << 30;
 
+/// Each set of variables from which the library takes credentials, the usual one first.
+const AMAZON_CREDENTIALS: [&[&str]; 4] = [
+    &["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"],
+    &["AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"],
+    &["AWS_CONTAINER_CREDENTIALS_RELATIVE_URI"],
+    &["AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"],
+];
+const GOOGLE_CREDENTIALS: [&[&str]; 4] = [
+    &["GOOGLE_APPLICATION_CREDENTIALS"],
+    &["GOOGLE_SERVICE_ACCOUNT"],
+    &["GOOGLE_SERVICE_ACCOUNT_PATH"],
+    &["GOOGLE_SERVICE_ACCOUNT_KEY"],
+];
+const AZURE_CREDENTIALS: [&[&str]; 5] = [
+    &["AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT_KEY"],
+    &["AZURE_STORAGE_ACCESS_KEY"],
+    &["AZURE_STORAGE_SAS_KEY"],
+    &["AZURE_CLIENT_ID", "AZURE_TENANT_ID", "AZURE_CLIENT_SECRET"],
+    &["AZURE_CLIENT_ID", "AZURE_TENANT_ID", "AZURE_FEDERATED_TOKEN_FILE"],
+];
+
 /// Which bucket to use.
 #[derive(Args)]
 #[command(next_help_heading = "Object storage")]
@@ -126,56 +147,27 @@ impl BucketUrl {
     }
 
     fn in_cloud(&self, cloud: Cloud, url: &Url) -> Result<Location, String> {
-        let (family, usual, sources): (_, _, &[&str]) = match cloud {
-            Cloud::Amazon => (
-                "AWS_",
-                "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
-                &[
-                    "_key_id",
-                    "_access_key",
-                    "web_identity_token_file",
-                    "credentials_relative_uri",
-                    "authorization_token_file",
-                ],
-            ),
-            Cloud::Google => (
-                "GOOGLE_",
-                "GOOGLE_APPLICATION_CREDENTIALS",
-                &["_credentials", "_account", "_account_path", "_account_key", "bearer_token"],
-            ),
-            Cloud::Azure => (
-                "AZURE_",
-                "AZURE_STORAGE_ACCOUNT_NAME and AZURE_STORAGE_ACCOUNT_KEY",
-                &[
-                    "account_key",
-                    "access_key",
-                    "sas_key",
-                    "_token",
-                    "client_secret",
-                    "token_file",
-                    "use_emulator",
-                    "use_azure_cli",
-                ],
-            ),
+        let (family, sources) = match cloud {
+            Cloud::Amazon => ("AWS_", &AMAZON_CREDENTIALS[..]),
+            Cloud::Google => ("GOOGLE_", &GOOGLE_CREDENTIALS[..]),
+            Cloud::Azure => ("AZURE_", &AZURE_CREDENTIALS[..]),
         };
-        let mut options = variables(family)?;
+        let (mut options, usual) = (variables(family)?, sources[0].join(" and "));
         // The library would otherwise ask the metadata service by itself, which hangs wherever there is none.
-        let has_credentials = options.iter().any(|(name, _)| sources.iter().any(|source| name.ends_with(source)));
+        let is_set = |wanted: &&str| options.iter().any(|(name, _)| name.eq_ignore_ascii_case(wanted));
+        let has_credentials = sources.iter().any(|source| source.iter().all(is_set));
         if !has_credentials && !self.instance_credentials {
             return Err(format!(
                 "{url} needs credentials; set {usual}, or give --instance-credentials to use this machine's role"
             ));
         }
         let mut is_plain = false;
-        for (name, endpoint) in options.iter().filter(|(name, _)| is_endpoint(name)) {
-            let scheme = Url::parse(endpoint).ok().filter(Url::has_host).map(|url| url.scheme().to_owned());
-            let Some(scheme @ ("http" | "https")) = scheme.as_deref() else {
-                return Err(format!(
-                    "{} must be a URL, such as https://host or http://127.0.0.1:9000",
-                    name.to_uppercase()
-                ));
-            };
-            is_plain |= scheme == "http";
+        for (name, endpoint) in options.iter_mut().filter(|(name, _)| is_endpoint(name)) {
+            let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+            let url = url.ok_or_else(|| {
+                format!("{} must be a URL, such as https://host or http://127.0.0.1:9000", name.to_uppercase())
+            })?;
+            (*endpoint, is_plain) = (url.as_str().trim_end_matches('/').into(), is_plain || url.scheme() == "http");
         }
         options.extend(is_plain.then(|| ("allow_http".into(), "true".into())));
         let bucket = url.host_str().filter(|bucket| !bucket.is_empty()).ok_or(URL_FORMS)?.into();
@@ -202,8 +194,11 @@ fn variables(family: &str) -> Result<Vec<(String, String)>, String> {
     for (name, value) in std::env::vars_os() {
         let Some(name) = name.to_str().filter(|name| name.starts_with(family)) else { continue };
         let value = bom::trim(value.to_str().ok_or_else(|| format!("{name} is not UTF-8"))?);
-        if value.chars().any(char::is_control) && !value.starts_with('{') {
-            return Err(format!("{name} holds a line break or another control character"));
+        // These go into headers and host names.
+        if ["_REGION", "_ACCESS_KEY_ID", "_TOKEN"].iter().any(|end| name.ends_with(end))
+            && !value.bytes().all(|byte| byte.is_ascii_graphic())
+        {
+            return Err(format!("{name} holds a space, a line break or another character that it cannot have"));
         }
         found.extend((!value.is_empty()).then(|| (name.to_ascii_lowercase(), value.to_owned())));
     }

@@ -11,11 +11,10 @@ use bytesize::ByteSize;
 use clap::Args;
 use indicatif::style::TemplateError;
 use indicatif::{ProgressBar, ProgressStyle};
-use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-use super::Outcome;
 use super::bucket::BucketUrl;
+use super::{Outcome, scratch};
 use crate::store::bucket;
 use crate::store::disk::{self, DiskError, OsFileSystem, Report};
 
@@ -58,7 +57,7 @@ fn check_directory(path: &Path) -> Outcome {
 }
 
 fn check_bucket(settings: &bucket::Settings) -> Outcome {
-    let (runtime, scratch, name) = (Runtime::new()?, scratch_directory()?, &settings.name);
+    let (runtime, scratch, name) = (Runtime::new()?, scratch::directory()?, &settings.name);
     let files = existing(scratch.path())?;
     let report =
         run_check(name, |on_step, on_problem| bucket::check(runtime.handle(), settings, files, on_step, on_problem))?;
@@ -98,12 +97,6 @@ fn print_summary(name: &str, report: &Report, why_skipped: &str) -> Outcome {
         writeln!(out, "{skipped_segments} of those segments {why_skipped}")?;
     }
     Ok(())
-}
-
-/// For the index of a bucket that is only read. It is removed when it is dropped.
-pub fn scratch_directory() -> Result<TempDir, String> {
-    TempDir::with_prefix("durable-streams-")
-        .map_err(|error| format!("cannot make a scratch directory; set TMPDIR: {error}"))
 }
 
 #[derive(Args)]

@@ -7,7 +7,7 @@
 //! that starts with `DS_`, and `variables` tidies those.
 //!
 //! The commands in `streams` are clients of a running server. `maintenance` works on a data directory, `archive` moves
-//! streams between stores, `token` mints a JWT, and `health` probes a server for a container's health check.
+//! streams between stores with the help of `scratch` files, `token` mints a JWT, and `health` probes a server for a container's health check.
 //!
 //! Every failure is printed as one line that names the cause and what to do, and that never quotes a secret.
 
@@ -22,6 +22,7 @@ mod logging;
 mod maintenance;
 mod memory_limit;
 mod proxy_headers;
+mod scratch;
 mod secrets;
 mod serve;
 mod streams;

@@ -1,7 +1,7 @@
 //! Moving a stream from one store to another: its description, and the changes that build it up again.
 //!
 //! An import creates the stream, adds its data with the times that it had, and then gives it its state. Until then the
-//! stream takes no appends, does not expire, and keeps all that its forks need. It gets a new id, since that must be unique
+//! stream is not served, does not expire, and keeps all that its forks need. It gets a new id, since that must be unique
 //! in its store, and keeps its offsets through [`OffsetIds`].
 //!
 //! A description is a part of the archive's format, as JSON. So the names of its fields, and of theirs, cannot change.
@@ -17,10 +17,10 @@ use super::{
     Retention, SharedExtras, State, StreamId, Timestamp, View,
 };
 
-/// The attribute of a stream whose import has not finished.
-const UNFINISHED: &str = "importing";
-/// An offset has 16 digits for each of its two numbers.
-const OFFSET_LIMIT: u64 = 10_u64.pow(16);
+/// An offset has 16 digits for each of its two numbers, and both need room to grow.
+const OFFSET_LIMIT: u64 = 9 * 10_u64.pow(15);
+/// The attachments of an import that is given up are deleted after this long.
+const IMPORT_SECONDS: u64 = 24 * 3600;
 
 /// All that there is to a stream, apart from its data.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -40,7 +40,7 @@ pub struct Description {
     pub tail: Position,
     closed: bool,
     /// A deleted stream is described only for the sake of its forks.
-    deleted: bool,
+    pub deleted: bool,
     pub has_forks: bool,
     active_at: Timestamp,
     stream_seq: Option<Box<[u8]>>,
@@ -105,10 +105,6 @@ impl Description {
         }
     }
 
-    pub fn is_unfinished(state: &State) -> bool {
-        state.attributes.contains_key(UNFINISHED)
-    }
-
     /// Says what is wrong with a description that no store could have given.
     pub fn check(&self) -> Result<(), &'static str> {
         let Self { data, earliest, tail, offset_ids: ids, .. } = self;
@@ -126,9 +122,23 @@ impl Description {
             (self.deleted || (self.needed_from <= *earliest && (readable.is_empty() || has_readable)), "it lacks data"),
             (id_order.is_sorted_by(|one, next| one < next) && ids.original <= ids.current, "its ids are out of order"),
             (ids.earlier.iter().map(|end| end.position).chain([*tail]).is_sorted(), "its offsets are out of order"),
+            (Self::is_possible(self.created_at.max(self.active_at)), "its times are too far ahead"),
             (extras.fit_within(*tail), "its snapshots or its compacted form do not fit it"),
         ];
         checks.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, problem)| Err(problem))
+    }
+
+    pub fn is_possible(time: Timestamp) -> bool {
+        StreamId::at(time).0 < OFFSET_LIMIT
+    }
+
+    /// The stream's id in its new store must be at least this, so that later streams and forks get offsets of their own.
+    pub fn least_id(&self) -> StreamId {
+        StreamId(self.offset_ids.current.0 + 1)
+    }
+
+    pub fn attachments(&self) -> Vec<Name> {
+        SharedExtras::decode(&self.attributes).unwrap_or_default().attachments().cloned().collect()
     }
 
     fn own_start(&self) -> Position {
@@ -147,10 +157,13 @@ impl Description {
     }
 
     pub fn compare(&self, config: &Config, state: &State) -> Existing {
-        let tail = state.view.tail;
-        match (config.original_id() == self.offset_ids.original, Self::is_unfinished(state)) {
+        let View { tail, closed, life, .. } = state.view;
+        // Two stores can have come to the same tail by different appends, but hardly in the same millisecond.
+        let is_as_old = state.active_at == self.active_at || state.lifetime(config).slides();
+        let is_alike = is_as_old && (closed, life != Life::Live) == (self.closed, self.deleted);
+        match (config.original_id() == self.offset_ids.original, state.is_being_imported()) {
             (true, true) if tail <= self.tail && config.offset(tail) == self.offset(tail) => Existing::Unfinished,
-            (true, false) if config.offset(tail) == self.offset(self.tail) => Existing::Same,
+            (true, false) if is_alike && config.offset(tail) == self.offset(self.tail) => Existing::Same,
             _ => Existing::Other,
         }
     }
@@ -165,10 +178,11 @@ impl Description {
         &self,
         source: Option<(&Config, &State)>,
         id: StreamId,
+        now: Timestamp,
     ) -> Result<(Config, Change), Refusal> {
         let earliest = self.needed_from.min(self.own_start());
         let mut config = Config {
-            id,
+            id: id.max(self.least_id()),
             created_at: self.created_at,
             content_type: self.content_type.clone(),
             expiry: self.expiry,
@@ -192,8 +206,9 @@ impl Description {
         }
         config.set_offset_ids(self.offset_ids.clone());
         let lifetime = Some(Lifetime { expiry: None, expiry_set_at: self.created_at, retention: Retention::default() });
-        let mut attributes = Kind::Upload.with([(UNFINISHED, "")]);
-        attributes.extend(Extras { lifetime, ..Extras::default() }.to_attributes());
+        let mut attributes = Kind::Upload.with([(State::BEING_IMPORTED, "")]);
+        let owner = self.owner().map(|owner| Owner::new(owner, None, None, now.plus_seconds(IMPORT_SECONDS)));
+        attributes.extend(Extras { lifetime, owner, ..Extras::default() }.to_attributes());
         config.store_offset_ids(&Attributes::new(), &mut attributes);
         let first = Append { at: self.active_at, attributes, ..Append::default() };
         Ok((config.clone(), Change::Create { config, earliest, first }))

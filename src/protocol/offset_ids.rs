@@ -55,7 +55,7 @@ impl OffsetIds {
             if self.current == self.original || self.earlier.last().is_none_or(|last| last.position < tail) {
                 self.earlier.push(Offset { id: self.current, position: tail });
             }
-            (self.current, self.restore) = (restore.max(StreamId(self.current.0.saturating_add(1))), restore);
+            (self.current, self.restore) = (restore, restore);
         }
         self
     }
@@ -63,7 +63,6 @@ impl OffsetIds {
     /// Those of a fork at `position`, whose own id is `id`.
     pub(super) fn of_fork(&self, position: Position, id: StreamId) -> Self {
         let inherited = self.earlier.iter().map(|end| Offset { position: end.position.min(position), ..*end });
-        let id = id.max(StreamId(self.current.0.saturating_add(1)));
         Self::new(id, inherited.chain([Offset { id: self.current, position }]).collect())
     }
 }

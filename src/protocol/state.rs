@@ -50,6 +50,9 @@ pub struct Tables {
 }
 
 impl State {
+    /// The attribute of a stream whose import has not finished.
+    pub(super) const BEING_IMPORTED: &str = "importing";
+
     /// The state under a name that no stream has.
     pub fn absent() -> Self {
         Self { view: View { life: Life::Absent, ..View::default() }, ..Self::default() }
@@ -162,7 +165,13 @@ impl State {
     /// A backend must call this on each stream that it has loaded, before the stream gives or takes an offset.
     /// `last_restore` is the id of the last restore that may have lost appends, or zero.
     pub fn load_offset_ids(&self, config: &Config, last_restore: StreamId) {
+        // An import that goes on gives its positions the same bytes as before.
+        let last_restore = if self.is_being_imported() { StreamId::default() } else { last_restore };
         config.load_offset_ids(&self.attributes, self.view.tail, last_restore);
+    }
+
+    pub fn is_being_imported(&self) -> bool {
+        self.attributes.contains_key(Self::BEING_IMPORTED)
     }
 
     pub fn kind(&self) -> Kind {

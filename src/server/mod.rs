@@ -148,6 +148,7 @@ async fn serve(config: Config, in_place: InPlace) -> Result<(), Error> {
     let flushed = store.flush().await.map_err(Error::Flush);
     let obstacle = match timeout(SAVE_TIMEOUT, store.close()).await {
         Ok(Err(store::Error::Busy(cause))) => cause,
+        Ok(Err(unfinished @ store::Error::ObjectStore(_))) => return Err(Error::Flush(unfinished)),
         Ok(closed) => return flushed.and(closed.map_err(Error::Close)),
         Err(_) => "it takes too long",
     };

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 
 use super::Store;
 use super::cache::Stream;
-use super::error::Error;
+use super::error::{BEING_IMPORTED, Error};
 use super::proposal::{ProposedAmendment, ProposedDelete};
 use crate::protocol::{
     AmendRequest, Amended, AppendRequest, ContentType, CreateRequest, Extras, ForkRequest, LEASE_SECONDS, Lease, Name,
@@ -108,6 +108,11 @@ impl Store {
                 (Some(stream.config.id), state.deadline(&stream.config, moment), is_adopted)
             }
             Err(Error::Refused(Refusal::NotFound | Refusal::SoftDeleted)) => (None, None, false),
+            // Its import may yet go on, and then it needs the attachment.
+            Err(error) if error == BEING_IMPORTED => {
+                let plan = AmendRequest::PlanCheck { owner: None, deadline: None, is_adopted: false };
+                return self.amend(attachment, plan).await.map(drop);
+            }
             Err(error) => return Err(error),
         };
         if !is_adopted && owner.is_abandoned(live_id, moment) {

@@ -40,6 +40,8 @@ pub enum Error {
     Internal(&'static str),
 }
 
+pub const BEING_IMPORTED: Error =
+    Error::Busy("the stream's import has not finished; wait for that, run it again, or delete the stream");
 pub const FORM_REPLACED: Error = Error::Busy("the stream's compacted form has just been replaced; try again");
 
 impl Error {

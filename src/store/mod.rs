@@ -79,6 +79,7 @@ pub use self::context::Limits;
 use self::context::Observer;
 use self::cores::Cores;
 pub use self::disk::FileRange;
+use self::error::BEING_IMPORTED;
 pub use self::error::Error;
 use self::key_compaction::Rebuilds;
 pub use self::listed::Listed;
@@ -196,7 +197,11 @@ impl Store {
     }
 
     pub async fn delete(&self, name: &Name) -> Result<(), Error> {
-        let extras = self.backend.submit(&self.find_to_change(name).await?, &ProposedDelete).await?;
+        let stream = match self.find_to_change(name).await {
+            Err(error) if error == BEING_IMPORTED => self.find_even_if_being_imported(name).await?,
+            found => found?,
+        };
+        let extras = self.backend.submit(&stream, &ProposedDelete).await?;
         if !extras.is_empty() {
             Box::pin(self.delete_attachments(extras.attachments().cloned().collect())).await;
         }
@@ -208,6 +213,17 @@ impl Store {
     }
 
     async fn find_live(&self, name: &Name) -> Result<Arc<Stream>, Error> {
+        let stream = self.backend.find(name).await?.ok_or(Refusal::NotFound)?;
+        let inner = stream.lock();
+        inner.committed.live()?;
+        if inner.state.is_being_imported() {
+            return Err(BEING_IMPORTED);
+        }
+        drop(inner);
+        Ok(stream)
+    }
+
+    async fn find_even_if_being_imported(&self, name: &Name) -> Result<Arc<Stream>, Error> {
         let stream = self.backend.find(name).await?.ok_or(Refusal::NotFound)?;
         stream.lock().committed.live()?;
         Ok(stream)

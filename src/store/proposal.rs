@@ -145,7 +145,7 @@ impl Proposal for ProposedImport {
             ImportStep::Data { start, .. } => *start >= tail,
             ImportStep::Finish(imported) => imported.view.tail == tail,
         };
-        if !(fits && config.id == self.stream && Description::is_unfinished(state)) {
+        if !(fits && config.id == self.stream && state.is_being_imported()) {
             return Err(Refusal::TailMoved { tail: config.offset(tail) });
         }
         Ok(((), Some(Change::Import(self.step.clone()))))
@@ -233,7 +233,9 @@ impl ProposedCreate {
         let Contents { payload, source, extras, .. } = self.contents()?;
         let source = source.as_ref().zip(source_state).map(|((source, at), state)| (&source.config, state, *at));
         let (config, change) = match &self.imported {
-            Some(description) => description.decide_creation(source.map(|(config, state, _)| (config, state)), id)?,
+            Some(description) => {
+                description.decide_creation(source.map(|(config, state, _)| (config, state)), id, now)?
+            }
             None => self.request.decide((payload, extras), source, id, now)?,
         };
         let tail = config.own_start() + payload.data.len() as u64;

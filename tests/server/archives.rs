@@ -144,7 +144,7 @@ async fn a_bucket_is_exported_without_disturbing_its_server() {
     let expected = describe_all(&server, &snapshot).await;
     server.has_checkpointed_the_bucket().await;
     let (has_succeeded, _, said) = pipe(&mut bucket.command(&["export", "--data-dir", copy.as_str()]), b"");
-    assert!(!has_succeeded && said.contains("not a data directory"), "{said}");
+    assert!(!has_succeeded && said.contains("a directory or a bucket"), "{said}");
     let (has_succeeded, archive, said) = pipe(&mut bucket.command(&["export"]), b"");
     assert!(has_succeeded, "{said}");
     server.create("not fenced", TEXT).await;
@@ -180,7 +180,9 @@ async fn an_import_that_was_cut_off_goes_on() {
         assert!(import(&copy, &archive[..end]).unwrap_err().contains(&format!("cut off at byte {end}")));
     }
     let server = Server::on_disk(&copy, &[]);
-    server.post("gone", BINARY, "x").await.is(409);
+    for call in [server.post("gone", BINARY, "x"), server.get("gone"), server.fork("another", "gone")] {
+        call.await.fails(503, "OVERLOADED", "import has not finished");
+    }
     server.kill();
     import(&copy, &archive).unwrap();
     verify(&Server::on_disk(&copy, &[]), &snapshot, &expected).await;
@@ -211,6 +213,7 @@ async fn a_file_that_is_not_a_whole_archive_is_refused_with_the_cause() {
         ]
         .concat()
     };
+    let foreign_snapshot = r#""attributes":{"extras":"{\"snapshots\":[{\"position\":0,\"content_type\":\"a/b\",\"digest\":\"\",\"body\":\"__ds/keys\"}]}""#;
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
     gzip.write_all(&archive).unwrap();
     for (input, words) in [
@@ -224,14 +227,101 @@ async fn a_file_that_is_not_a_whole_archive_is_refused_with_the_cause() {
         (rewritten("\"earliest\":0", "\"earliest\":99"), "out of order"),
         (rewritten("\"name\":\"s\"", "\"name\":\"../s\""), "name is not valid"),
         (rewritten("text/plain", "text/plain\\r\\nx: y"), "content type is not valid"),
+        (rewritten("\"attributes\":{", foreign_snapshot), "is left out"),
         ([&archive[..], &archive].concat(), "more follows"),
     ] {
         let said = import(&DataDir::new(), &input).unwrap_err();
-        assert!(said.contains(words) && said.lines().count() == 1, "{said}");
+        assert!(said.lines().next().unwrap().contains(words), "{said}");
     }
 
     let file = data.path("archive");
     fs::write(&file, "precious").unwrap();
     let (has_succeeded, _, said) = pipe(binary().args(["export", "--data-dir", data.as_str(), "--to"]).arg(&file), b"");
     assert!(!has_succeeded && said.contains("exists") && fs::read(&file).unwrap() == b"precious", "{said}");
+}
+
+#[tokio::test]
+async fn wherever_an_archive_is_cut_no_stream_is_served_in_part_and_no_cursor_is_lost() {
+    let data = DataDir::new();
+    let server = Server::on_disk(&data, &[]);
+    let start = server.put("a", JSON).header("stream-compact-by", "/k").body(r#"{"k":1}"#).await.is(201).next();
+    server.put_snapshot("a", &start, "snapshot").await.is(201);
+    server.change("a", "stream-trim-before", "now").await.is(204);
+    server.create("wake", JSON).await;
+    let subscription = json!({ "type": "pull-wake", "streams": ["a"], "wake_stream": "wake" }).to_string();
+    server.put("__ds/subscriptions/s", JSON).body(subscription).await.is(201);
+    server.stop();
+    let archive = export(&data, &[]);
+    for end in memchr::memmem::find_iter(&archive, "{\"name\":").chain([archive.len() - 1]) {
+        let copy = DataDir::new();
+        import(&copy, &archive[..end]).unwrap_err();
+        let server = Server::on_disk(&copy, &[]);
+        if server.head("a").await.status == 200 {
+            assert_eq!(
+                [server.read("a").await, server.read(&format!("a?offset={start}_snapshot")).await],
+                [r#"[{"k":1}]"#, "snapshot"]
+            );
+        }
+        assert_ne!(server.get("__ds/subscriptions/s").await.status, 200);
+        server.stop();
+        import(&copy, &archive).unwrap();
+        let link = &Server::on_disk(&copy, &[]).get("__ds/subscriptions/s").await.is(200).json()["streams"][0];
+        assert_eq!(link["acked_offset"], start);
+    }
+}
+
+#[tokio::test]
+async fn an_import_into_a_bucket_goes_on_from_another_directory_with_the_same_offsets() {
+    let ((data, snapshot, expected), bucket) = (filled().await, Bucket::in_folder());
+    let archive = export(&data, &[]);
+    let import =
+        |data: &DataDir, archive| pipe(&mut bucket.command(&["import", "--data-dir", data.as_str()]), archive).0;
+    let directory = DataDir::new();
+    assert!(!import(&directory, &archive[..archive.len() * 3 / 4]));
+    // After this, the bucket cannot say that it has everything.
+    bucket.serve(&directory, &[]).kill();
+    assert!(import(&DataDir::new(), &archive));
+    let server = bucket.restore(&[]);
+    assert_eq!(describe_all(&server, &snapshot).await, expected);
+}
+
+#[tokio::test]
+async fn an_export_of_a_bucket_that_has_lost_appends_gives_their_offsets_to_no_other_bytes() {
+    let (bucket, copy) = (Bucket::in_folder(), DataDir::new());
+    let server = bucket.restore(&["--upload-interval", "1h"]);
+    server.put("s", TEXT).body("kept").await.is(201);
+    server.has_uploaded().await;
+    let lost = server.append("s", TEXT, "lost").await;
+    server.kill();
+    import(&copy, &pipe(&mut bucket.command(&["export"]), b"").1).unwrap();
+
+    let server = Server::on_disk(&copy, &[]);
+    let mut tails = vec![server.append("s", TEXT, "mine").await];
+    server.get(&format!("s?offset={lost}")).await.fails(410, "OFFSET_LOST", "");
+    // The stream's ids are ahead of the clock now, and later streams must still get greater ones.
+    for _ in 0..2 {
+        server.fork("fork", "s").await.is(201);
+        tails.push(server.append("fork", TEXT, "x").await);
+        server.delete("fork").await;
+    }
+    server.delete("s").await;
+    tails.push(server.create("s", TEXT).await);
+    assert!(tails.is_sorted_by(|one, next| one < next), "{tails:?}");
+}
+
+#[tokio::test]
+async fn a_fork_that_was_left_out_is_imported_once_its_name_is_free() {
+    let ((data, snapshot, expected), copy) = (filled().await, DataDir::new());
+    let archive = export(&data, &[]);
+    Server::on_disk(&copy, &[]).create("heir", TEXT).await;
+    assert!(import(&copy, &archive).unwrap_err().contains("\"heir\" is left out"));
+    Server::on_disk(&copy, &[]).delete("heir").await;
+    import(&copy, &archive).unwrap();
+    verify(&Server::on_disk(&copy, &[]), &snapshot, &expected).await;
+
+    // The two stores come to the same tail by different appends.
+    let server = Server::on_disk(&data, &[]);
+    server.append("chat/1", JSON, "7").await;
+    server.stop();
+    assert!(import(&copy, &export(&data, &["chat/1"])).unwrap_err().contains("another state of this one"));
 }

@@ -8,10 +8,10 @@ use futures_util::future::try_join_all;
 
 use super::error::ArchiveError;
 use super::format::ArchiveWriter;
-use crate::protocol::{Description, Life, Name, Refusal};
+use crate::protocol::{Description, Life, Name, State};
 use crate::store::cache::Stream;
 use crate::store::chunk::Chunker;
-use crate::store::error::Error;
+use crate::store::error::{BEING_IMPORTED, Error};
 use crate::store::read::{Identity, Reader};
 use crate::store::{Listed, Store, attachments};
 
@@ -54,17 +54,19 @@ struct Export<'a, W> {
     on_bytes: &'a dyn Fn(u64),
     /// The streams with forks that have been written, since each of their forks leads to them again.
     sources: BTreeSet<Identity>,
+    streams: u64,
 }
 
 impl Store {
-    /// Reports the bytes of data so far to `on_bytes`. Each stream is written as of one moment.
+    /// Reports the bytes of data so far to `on_bytes`. Each stream is written as of one moment. Returns how many were
+    /// written, apart from the server's own.
     pub async fn export<W: Write>(
         &self,
         scope: &Scope,
         archive: &mut ArchiveWriter<W>,
         on_bytes: &dyn Fn(u64),
-    ) -> Result<(), ArchiveError> {
-        let mut export = Export { store: self, archive, on_bytes, sources: BTreeSet::new() };
+    ) -> Result<u64, ArchiveError> {
+        let mut export = Export { store: self, archive, on_bytes, sources: BTreeSet::new(), streams: 0 };
         if let Scope::Some { names, .. } = scope {
             for name in names {
                 export.with_relatives(self.find_live(name).await.map_err(ArchiveError::of_stream(name))?).await?;
@@ -83,7 +85,7 @@ impl Store {
                 }
             }
         }
-        Ok(())
+        Ok(export.streams)
     }
 
     /// About how many bytes an export will have, for its progress bar.
@@ -106,45 +108,47 @@ impl Store {
 }
 
 impl<W: Write> Export<'_, W> {
-    /// Writes a stream after its ancestors, and each of them before its attachments.
+    /// Writes a stream after its ancestors, and each of them after its attachments.
     async fn with_relatives(&mut self, stream: Arc<Stream>) -> Result<(), ArchiveError> {
-        let mut waiting = vec![stream];
-        while let Some(stream) = waiting.pop() {
-            let is_written = |stream: &Stream| self.sources.contains(&(stream.name.clone(), stream.config.id));
-            match stream.source.clone().filter(|source| !is_written(source)) {
-                _ if is_written(&stream) => {}
-                Some(source) => {
-                    // In a cluster, the cached source may be out of date.
-                    self.store.backend.find(&source.name).await?;
-                    if self.store.backend.whole_state(&source).tables().claims.distinct() == 0 {
-                        return Err(ArchiveError::Changed(stream.name.clone()));
-                    }
-                    waiting.extend([stream, source]);
+        for stream in self.unwritten_lineage(stream).await? {
+            let state = self.store.backend.whole_state(&stream);
+            for name in state.extras.attachments() {
+                let attachment = self.store.find_live(name).await.map_err(failure_of(&stream.name))?;
+                for attachment in self.unwritten_lineage(attachment).await? {
+                    self.stream(&attachment, &self.store.backend.whole_state(&attachment)).await?;
                 }
-                None => waiting.extend(self.stream(&stream).await?),
             }
+            self.stream(&stream, &state).await?;
         }
         Ok(())
     }
 
-    /// Writes one stream, and returns its attachments.
-    async fn stream(&mut self, stream: &Arc<Stream>) -> Result<Vec<Arc<Stream>>, ArchiveError> {
-        let (name, state) = (&stream.name, self.store.backend.whole_state(stream));
-        let failed = |cause| match cause {
-            Error::Refused(_) => ArchiveError::Changed(name.clone()),
-            cause => ArchiveError::of_stream(name)(cause),
-        };
-        if Description::is_unfinished(&state) {
-            return Err(ArchiveError::of_stream(name)(Error::Busy(
-                "its import has not finished; run that again, or delete it",
-            )));
-        } else if state.view.life == Life::Absent {
-            return Err(failed(Refusal::NotFound.into()));
+    /// A stream and its ancestors, as far as they have not been written, oldest first.
+    async fn unwritten_lineage(&self, stream: Arc<Stream>) -> Result<Vec<Arc<Stream>>, ArchiveError> {
+        let is_unwritten = |stream: &Arc<Stream>| !self.sources.contains(&(stream.name.clone(), stream.config.id));
+        let mut lineage: Vec<_> =
+            std::iter::successors(Some(stream), |fork| fork.source.clone()).take_while(is_unwritten).collect();
+        for source in lineage.iter().skip(1) {
+            // In a cluster, the cached source may be out of date.
+            self.store.backend.find(&source.name).await?;
+            if self.store.backend.whole_state(source).tables().claims.distinct() == 0 {
+                return Err(ArchiveError::Changed(lineage[0].name.clone()));
+            }
         }
-        let attachments =
-            try_join_all(state.extras.attachments().map(|name| self.store.find_live(name))).await.map_err(failed)?;
+        lineage.reverse();
+        Ok(lineage)
+    }
+
+    async fn stream(&mut self, stream: &Arc<Stream>, state: &State) -> Result<(), ArchiveError> {
+        let (name, failed) = (&stream.name, failure_of(&stream.name));
+        if state.is_being_imported() {
+            return Err(failed(BEING_IMPORTED));
+        } else if state.view.life == Life::Absent {
+            return Err(ArchiveError::Changed(name.clone()));
+        }
+        self.streams += u64::from(!name.is_reserved());
         let description =
-            Description::of(name, (&stream.config, &state), stream.source.as_ref().map(|source| &source.config));
+            Description::of(name, (&stream.config, state), stream.source.as_ref().map(|source| &source.config));
         self.archive.write_stream(&description)?;
         if description.has_forks {
             self.sources.insert((name.clone(), stream.config.id));
@@ -152,7 +156,7 @@ impl<W: Write> Export<'_, W> {
         let (mut reader, mut joiner) = (Reader::new(self.store.backend.clone(), stream.clone()), Chunker::default());
         for mut range in description.data {
             while !range.is_empty() {
-                let (chunk, mut joined) = (reader.read_chunk(range.clone()).await.map_err(failed)?, Vec::new());
+                let (chunk, mut joined) = (reader.read_chunk(range.clone()).await.map_err(&failed)?, Vec::new());
                 range.start = chunk.end();
                 joiner.push_or_pass(chunk, &mut |chunk| joined.push(chunk));
                 if range.is_empty() {
@@ -162,6 +166,13 @@ impl<W: Write> Export<'_, W> {
                 (self.on_bytes)(self.archive.totals.bytes);
             }
         }
-        Ok(attachments)
+        Ok(())
+    }
+}
+
+fn failure_of(name: &Name) -> impl Fn(Error) -> ArchiveError {
+    |cause| match cause {
+        Error::Refused(_) => ArchiveError::Changed(name.clone()),
+        cause => ArchiveError::of_stream(name)(cause),
     }
 }

@@ -12,13 +12,14 @@
 //! Numbers are little-endian. Reading and writing block, which holds up nothing but the command's own thread.
 
 use std::io::{self, BufRead, Read, Write};
+use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 use serde::{Deserialize, Serialize};
 
 use super::error::ArchiveError;
 use crate::protocol::Description;
-use crate::store::chunk::Chunk;
+use crate::store::chunk::{Boundary, Chunk};
 
 const LABEL: &str = "durable-streams-archive ";
 const VERSION: u64 = 1;
@@ -130,13 +131,19 @@ impl<R: BufRead> ArchiveReader<R> {
         }
     }
 
-    /// The next chunk, which must start at `start` and end by `end`.
-    pub(super) fn read_chunk(&mut self, start: u64, end: u64) -> Result<Chunk, ArchiveError> {
-        let (kind, mut contents) = self.read()?;
+    /// The next chunk, which must hold the start of a range of the stream that is `described`.
+    pub(super) fn read_chunk(&mut self, range: Range<u64>, described: &Description) -> Result<Chunk, ArchiveError> {
+        let (Range { start, end }, (kind, mut contents)) = (range, self.read()?);
         if kind == CHUNK && contents.len() >= CHUNK_HEADER_BYTES && contents.get_u64_le() == start {
             let length = contents.get_u32_le() as usize;
             let chunk = Chunk { start, data: contents.split_to(length.min(contents.len())), boundaries: contents };
-            if chunk.data.len() == length && chunk.end() <= end && chunk.view().is_well_formed() {
+            let last_append = chunk.view().boundaries().filter_map(Boundary::append_end).last();
+            let ends_right =
+                chunk.end() < described.tail || described.deleted || last_append.is_some_and(|it| it.position == end);
+            let is_sound = chunk.view().is_well_formed()
+                && ends_right
+                && last_append.is_none_or(|it| Description::is_possible(it.at));
+            if chunk.data.len() == length && chunk.end() <= end && is_sound {
                 self.totals.bytes += length as u64;
                 return Ok(chunk);
             }

@@ -9,7 +9,9 @@ use tokio::task::JoinSet;
 
 use super::error::ArchiveError;
 use super::format::ArchiveReader;
-use crate::protocol::{CreateRequest, Description, Existing, Extras, ImportStep, Life, Name, Payload, Position};
+use crate::protocol::{
+    CreateRequest, Description, Existing, Extras, ImportStep, Life, Name, Payload, Position, Refusal,
+};
 use crate::store::Store;
 use crate::store::cache::Stream;
 use crate::store::chunk::{Chunk, PreparedChunks};
@@ -37,7 +39,7 @@ struct Target {
     stream: Arc<Stream>,
 }
 
-type Outcome = Result<(Name, Imported), ArchiveError>;
+type Outcome = Result<(Arc<Description>, Imported), ArchiveError>;
 
 impl Store {
     /// Reports each stream to `on_stream`. One whose name is taken is left out, and the others are still imported.
@@ -48,16 +50,25 @@ impl Store {
     ) -> Result<(), ArchiveError> {
         self.backend.allow_imports().await?;
         let (mut small, mut unfinished) = (JoinSet::<Outcome>::new(), Vec::new());
-        let mut report = |outcome: Outcome| outcome.map(|(name, imported)| on_stream(&name, imported));
+        // The sources of the forks that have been left out.
+        let mut still_needed = BTreeSet::new();
+        let mut report = |outcome: Outcome| {
+            let (description, imported) = outcome?;
+            if let (Imported::Refused(_), Some(fork)) = (&imported, &description.fork) {
+                still_needed.insert(fork.request.source.clone());
+            }
+            on_stream(&description.name, imported);
+            Ok(())
+        };
         let read_all = async {
             let mut unfinished_names = BTreeSet::new();
             while let Some(description) = archive.read_stream()?.map(Arc::new) {
                 let mut unread: VecDeque<_> = description.data.iter().cloned().collect();
-                let first = read_step(archive, &mut unread)?;
-                // An attachment is deleted if its owner does not refer to it in time.
-                let waits =
-                    description.has_forks || description.owner().is_some_and(|it| unfinished_names.contains(&it));
-                if unread.is_empty() && !waits {
+                let first = read_step(archive, &description, &mut unread)?;
+                let waits = description.has_forks
+                    || is_subscription(&description)
+                    || description.attachments().iter().any(|name| unfinished_names.contains(name));
+                if unread.is_empty() && !waits && description.owner().is_none() {
                     small.spawn(self.clone().import_small(description, first));
                 } else {
                     match self.import_data(&description, first, (archive, &mut unread)).await? {
@@ -65,8 +76,8 @@ impl Store {
                             unfinished_names.insert(description.name.clone());
                             unfinished.push(description);
                         }
-                        Ok(target) => report(self.finish_import(&target).await)?,
-                        Err(skipped) => report(Ok((description.name.clone(), skipped)))?,
+                        Ok(target) => report(self.finish_import(target).await)?,
+                        Err(skipped) => report(Ok((description, skipped)))?,
                     }
                 }
                 if small.len() >= SMALL_STREAMS_AT_ONCE {
@@ -81,9 +92,12 @@ impl Store {
             outcome = outcome.and(report(next_outcome(&mut small).await));
         }
         outcome?;
-        for description in unfinished {
-            let stream = self.find_live(&description.name).await.map_err(ArchiveError::of_stream(&description.name))?;
-            report(self.finish_import(&Target { description, stream }).await)?;
+        unfinished.sort_by_key(|description| is_subscription(description));
+        // Nobody can read a deleted stream, so it may as well keep its bytes for another attempt at its forks.
+        for description in unfinished.into_iter().filter(|it| !(it.deleted && still_needed.contains(&it.name))) {
+            let name = description.name.clone();
+            let stream = self.find_even_if_being_imported(&name).await.map_err(ArchiveError::of_stream(&name))?;
+            on_stream(&name, self.finish_import(Target { description, stream }).await?.1);
         }
         Ok(())
     }
@@ -93,9 +107,9 @@ impl Store {
             Ok(target) => {
                 self.add_chunks(&target, chunks).await?;
                 self.skip_to_tail(&target).await?;
-                self.finish_import(&target).await
+                self.finish_import(target).await
             }
-            Err(skipped) => Ok((description.name.clone(), skipped)),
+            Err(skipped) => Ok((description, skipped)),
         }
     }
 
@@ -111,7 +125,7 @@ impl Store {
             if let Ok(target) = &target {
                 self.add_chunks(target, chunks).await?;
             }
-            chunks = read_step(archive, unread)?;
+            chunks = read_step(archive, description, unread)?;
         }
         if let Ok(target) = &target {
             self.skip_to_tail(target).await?;
@@ -125,7 +139,17 @@ impl Store {
         let existing = self.backend.find(name).await.map_err(&failed)?;
         let stream = match existing.filter(|stream| stream.lock().committed.life != Life::Absent) {
             Some(stream) => stream,
+            None if !self.has_attachments_of(description).await.map_err(&failed)? => {
+                return Ok(Err(Imported::Refused(
+                    "a snapshot or the compacted form that it names is not its own, or is missing".into(),
+                )));
+            }
             None => match self.create_imported(description).await {
+                Err(Error::Refused(Refusal::SourceSoftDeleted | Refusal::Trimmed { .. })) => {
+                    let advice = "delete that and its other forks, and import them all together";
+                    let cause = format!("its source was imported without it, and has dropped its bytes; {advice}");
+                    return Ok(Err(Imported::Refused(cause)));
+                }
                 Err(Error::Refused(refusal)) if description.fork.is_some() => {
                     return Ok(Err(Imported::Refused(format!("it cannot be forked from its source: {refusal}"))));
                 }
@@ -137,15 +161,29 @@ impl Store {
             Existing::Unfinished => Ok(Target { description: description.clone(), stream }),
             Existing::Same => Err(Imported::Present),
             Existing::Other => Err(Imported::Refused(
-                "the store has another stream of that name, or this one with another tail".into(),
+                "the store has another stream of that name, or another state of this one; delete that to import it"
+                    .into(),
             )),
         })
+    }
+
+    /// A stream deletes its attachments when it goes, so it must not be able to name any other stream as one.
+    async fn has_attachments_of(&self, description: &Description) -> Result<bool, Error> {
+        for name in description.attachments() {
+            let attachment = self.backend.find(&name).await?;
+            let owner =
+                attachment.and_then(|attachment| Some(attachment.lock().state.extras.owner.as_ref()?.name.clone()));
+            if owner.as_ref() != Some(&description.name) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     async fn create_imported(&self, description: &Arc<Description>) -> Result<Arc<Stream>, Error> {
         let source = match &description.fork {
             Some(fork) => {
-                let source = self.find_live(&fork.request.source).await;
+                let source = self.find_even_if_being_imported(&fork.request.source).await;
                 Some((source.map_err(about_source)?, fork.position))
             }
             None => None,
@@ -162,7 +200,7 @@ impl Store {
             imported: Some(description.clone()),
         };
         self.backend.create(&description.name, proposal).await?;
-        self.find_live(&description.name).await
+        self.find_even_if_being_imported(&description.name).await
     }
 
     /// Leaves out what an earlier import has added.
@@ -188,9 +226,9 @@ impl Store {
         self.submit_step(target, ImportStep::Data { start, chunks: Vec::new() }).await
     }
 
-    async fn finish_import(&self, target: &Target) -> Outcome {
+    async fn finish_import(&self, target: Target) -> Outcome {
         let step = target.description.last_step(&target.stream.config, self.backend.context().clock.moment());
-        self.submit_step(target, step).await.map(|()| (target.stream.name.clone(), Imported::New))
+        self.submit_step(&target, step).await.map(|()| (target.description, Imported::New))
     }
 
     async fn submit_step(&self, Target { stream, .. }: &Target, step: ImportStep) -> Result<(), ArchiveError> {
@@ -202,17 +240,22 @@ impl Store {
 /// The next chunks of the first range that is `unread`. There are none once all has been read.
 fn read_step<R: BufRead>(
     archive: &mut ArchiveReader<R>,
+    description: &Description,
     unread: &mut VecDeque<Range<Position>>,
 ) -> Result<Vec<Chunk>, ArchiveError> {
     unread.retain(|range| !range.is_empty());
     let (mut chunks, mut bytes) = (Vec::new(), 0);
     while let Some(range) = unread.front_mut().filter(|range| range.start < range.end && bytes < STEP_BYTES) {
-        let chunk = archive.read_chunk(range.start, range.end)?;
+        let chunk = archive.read_chunk(range.clone(), description)?;
         (range.start, bytes) = (chunk.end(), bytes + chunk.data.len() + chunk.boundaries.len());
         chunks.push(chunk);
     }
     unread.retain(|range| !range.is_empty());
     Ok(chunks)
+}
+
+fn is_subscription(description: &Description) -> bool {
+    description.name.as_str().starts_with("__ds/subscriptions/")
 }
 
 async fn next_outcome(jobs: &mut JoinSet<Outcome>) -> Outcome {

@@ -6,9 +6,11 @@
 //!
 //! # Invariants
 //!
-//! - A fork comes after its source, and an attachment after its owner.
+//! - A fork comes after its source, and an owner after its attachments.
 //! - An import never changes a stream that it has not begun itself, and goes on where an interrupted one has stopped.
 //! - A stream with forks gets its state only at the end, since that may trim or delete what the forks have yet to claim.
+//!   So does a subscription, which would forget its cursors in the streams that are not there yet.
+//! - No stream is served before it has its state, and none gets that before its attachments have theirs.
 
 mod error;
 mod export;
@@ -16,5 +18,5 @@ mod format;
 mod import;
 
 pub use self::export::Scope;
-pub use self::format::{ArchiveReader, ArchiveWriter, Totals};
+pub use self::format::{ArchiveReader, ArchiveWriter};
 pub use self::import::Imported;

@@ -98,13 +98,29 @@ impl<'a> Checkpointer<'a> {
             known.is_none() || self.needs_full_copy || self.bucket.disk.has_index_changes() || !self.bucket.has_copy();
         let inventory = match known {
             Some(inventory) => inventory,
-            None => known.insert(Inventory::list(&self.client, self.bucket.generation).await?),
+            None => known.insert(self.take_inventory().await?),
         };
         let has_checkpointed = is_due && self.checkpoint(inventory).await?;
         if has_checkpointed || self.delete_again_at.is_some_and(|at| at <= Instant::now()) {
             self.free_space(inventory).await;
         }
         Ok(())
+    }
+
+    /// Missing segments are uploaded again by every checkpoint, and the log objects are soon not needed any more.
+    async fn take_inventory(&mut self) -> Result<Inventory, BucketError> {
+        let committed = self.bucket.progress.borrow().committed.clone();
+        let inventory = Inventory::list(&self.client, self.bucket.generation).await?;
+        let mut needed = committed.iter().flat_map(Manifest::index_numbers);
+        if let Some(missing) = needed.find(|number| !inventory.index_objects.contains(number)) {
+            tracing::error!(
+                "{} has lost its object {}, and gets the whole index again",
+                self.bucket.name(),
+                Folder::Index.key(missing)
+            );
+            self.needs_full_copy = true;
+        }
+        Ok(inventory)
     }
 
     /// Has compaction rewrite all segments with dead bytes when a purge is due. Returns whether that has just ended. The
@@ -246,7 +262,7 @@ impl<'a> Checkpointer<'a> {
             let contents = disk.run(Pool::Transfer, move |disk| disk.read_segment(segment)).await;
             let outcome = match contents {
                 Ok(Some(contents)) => {
-                    Ok(client.put(&Folder::Segments.key(segment.number), vec![contents.into()]).await.map(Some)?)
+                    Ok(client.put(&Folder::Segments.key(segment.number), vec![contents]).await.map(Some)?)
                 }
                 unread => unread.map(|_| None),
             };

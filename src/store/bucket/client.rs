@@ -18,11 +18,14 @@ use crate::store::usage::{BucketRequests, RequestKind};
 /// An attempt may take this long, and a second more for each so many bytes.
 const BASE_TIMEOUT: Duration = Duration::from_secs(5);
 const BYTES_PER_SECOND: u64 = 256 << 10;
-/// This is for all of a listing's pages. Each of them has a timeout of its own in `remote`.
+/// Requests share a link that may be slow, so each timeout doubles the next attempt's time, up to this many times over.
+/// A large request is not given up before that.
+const MAX_STRETCH: u32 = 32;
+/// This is for all of a listing's pages. Each of them has a timeout of its own in `providers`.
 const LIST_TIMEOUT: Duration = Duration::from_secs(3600);
 /// Some stores delete objects one by one.
 const KEYS_PER_DELETE: usize = 500;
-const DELETE_TIMEOUT: Duration = Duration::from_secs(30);
+const DELETE_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Stores throttle a request now and then, so only one that has failed this often is a sign of trouble.
@@ -73,8 +76,9 @@ impl Client {
 
     /// `size` is about how much there is to fetch.
     pub async fn get(&self, key: &str, range: Option<Range<u64>>, size: u64) -> Result<Bytes, BucketError> {
-        let attempt = || async {
-            match self.attempt(RequestKind::Get, time_for(size), |it| it.get(key, range.clone())).await {
+        let range = &range;
+        let attempt = |stretch| async move {
+            match self.attempt(RequestKind::Get, stretch * time_for(size), |it| it.get(key, range.clone())).await {
                 Err(Failure::NotFound) => Ok(None),
                 got => got.map(Some),
             }
@@ -83,16 +87,20 @@ impl Client {
     }
 
     pub async fn put(&self, key: &str, parts: Vec<Bytes>) -> Result<(), BucketError> {
-        self.retry(("writing", key), || self.attempt_put(key, &parts, Put::Always)).await
+        self.retry(("writing", key), |stretch| self.attempt_put(key, &parts, Put::Always, stretch)).await
     }
 
     /// Creates an object unless it exists, and returns whether it now has these contents. An earlier attempt may have
     /// succeeded without saying so, and only the contents can tell that from somebody else's write.
     pub async fn create(&self, key: &str, parts: Vec<Bytes>) -> Result<bool, BucketError> {
-        let attempt = || async {
-            match self.attempt_put(key, &parts, Put::IfAbsent).await {
+        let parts = &parts;
+        let attempt = |stretch| async move {
+            match self.attempt_put(key, parts, Put::IfAbsent, stretch).await {
                 Err(Failure::Exists) => {
-                    match self.attempt(RequestKind::Get, time_for(total_bytes(&parts)), |it| it.get(key, None)).await {
+                    match self
+                        .attempt(RequestKind::Get, stretch * time_for(total_bytes(parts)), |it| it.get(key, None))
+                        .await
+                    {
                         Err(Failure::NotFound) => Err(Failure::Other("it has met another write of the object".into())),
                         found => Ok(found? == parts.concat()),
                     }
@@ -105,9 +113,9 @@ impl Client {
 
     /// Whether the bucket refuses to create an object that exists. The contents must be the same, in case it does not.
     pub async fn honours_conditions(&self, key: &str, contents: Bytes) -> Result<bool, BucketError> {
-        let parts = [contents];
-        let attempt = || async {
-            match self.attempt_put(key, &parts, Put::IfAbsent).await {
+        let parts = &[contents];
+        let attempt = |stretch| async move {
+            match self.attempt_put(key, parts, Put::IfAbsent, stretch).await {
                 Err(Failure::Exists) => Ok(true),
                 put => put.map(|()| false),
             }
@@ -117,21 +125,22 @@ impl Client {
 
     /// The size of each of the server's objects in a folder, by its number.
     pub async fn list(&self, folder: Folder) -> Result<BTreeMap<u64, u64>, BucketError> {
-        let attempt = || self.attempt(RequestKind::List, LIST_TIMEOUT, |it| it.list(folder.name()));
+        let attempt = |_| self.attempt(RequestKind::List, LIST_TIMEOUT, |it| it.list(folder.name()));
         let listed = self.retry(("listing", folder.name()), attempt).await?;
         Ok(listed.into_iter().filter_map(|(key, size)| Some((folder.number_of(&key)?, size))).collect())
     }
 
     pub async fn delete(&self, keys: &[String]) -> Result<(), BucketError> {
         for keys in keys.chunks(KEYS_PER_DELETE) {
-            let attempt = || self.attempt(RequestKind::Delete, DELETE_TIMEOUT, |it| it.delete(keys.into()));
+            let attempt = |_| self.attempt(RequestKind::Delete, DELETE_TIMEOUT, |it| it.delete(keys.into()));
             self.retry(("deleting", &keys[0]), attempt).await?;
         }
         Ok(())
     }
 
-    async fn attempt_put(&self, key: &str, parts: &[Bytes], mode: Put) -> Result<(), Failure> {
-        self.attempt(RequestKind::Put, time_for(total_bytes(parts)), |it| it.put(key, parts.into(), mode)).await
+    async fn attempt_put(&self, key: &str, parts: &[Bytes], mode: Put, stretch: u32) -> Result<(), Failure> {
+        self.attempt(RequestKind::Put, stretch * time_for(total_bytes(parts)), |it| it.put(key, parts.into(), mode))
+            .await
     }
 
     async fn attempt<T>(
@@ -142,18 +151,20 @@ impl Client {
     ) -> Result<T, Failure> {
         self.shared.requests.by_kind[kind as usize].inc();
         let reply = timeout(limit, request(&*self.shared.objects)).await;
-        reply.unwrap_or_else(|_| Err(Failure::Other(format!("there was no answer within {} s", limit.as_secs()))))
+        reply.unwrap_or(Err(Failure::TimedOut(limit)))
     }
 
+    /// `attempt` is told how many times its usual time it may take.
     async fn retry<T, F: Future<Output = Result<T, Failure>>>(
         &self,
         (verb, key): (&str, &str),
-        attempt: impl Fn() -> F,
+        attempt: impl Fn(u32) -> F,
     ) -> Result<T, BucketError> {
         let (started, mut pause, mut failures) = (Instant::now(), FIRST_PAUSE, 0);
-        let mut failing = None;
+        let (mut failing, mut stretch) = (None, 1);
         loop {
-            let (cause, may_pass) = match attempt().await {
+            let mut may_be_too_short = false;
+            let (cause, may_pass) = match attempt(stretch).await {
                 Ok(answer) => {
                     drop(failing);
                     self.note_success();
@@ -162,13 +173,20 @@ impl Client {
                 Err(Failure::NotFound) => ("the bucket does not exist".into(), false),
                 Err(Failure::Exists) => ("it has met another write".into(), true),
                 Err(Failure::Refused(cause)) => (cause, false),
+                Err(Failure::TimedOut(limit)) => {
+                    may_be_too_short = limit > 2 * BASE_TIMEOUT * stretch && stretch < MAX_STRETCH;
+                    stretch = MAX_STRETCH.min(2 * stretch);
+                    (format!("there was no answer within {} s", limit.as_secs()), true)
+                }
                 Err(Failure::Other(cause)) => (cause, true),
             };
             self.shared.requests.failures.inc();
             failures += 1;
             let error = BucketError::Unavailable { action: format!("{verb} the bucket's {key}"), cause };
             match self.patience {
-                Some(patience) if !may_pass || started.elapsed() >= patience => return Err(error),
+                Some(patience) if !may_pass || (started.elapsed() >= patience && !may_be_too_short) => {
+                    return Err(error);
+                }
                 None if !may_pass || failures >= TOLERATED_FAILURES || started.elapsed() >= BASE_TIMEOUT => {
                     failing.replace(self.note_trouble(error));
                 }

@@ -14,7 +14,7 @@ pub enum BucketError {
     /// The bucket and the directory do not fit together, or the bucket lacks what the server needs of it.
     #[error("{0}")]
     Unusable(String),
-    #[error("a newer server has taken it over")]
+    #[error("a newer server has taken the bucket over")]
     Fenced,
     #[error(transparent)]
     Disk(#[from] DiskError),

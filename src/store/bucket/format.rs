@@ -24,6 +24,10 @@ const FORMAT_LABEL: &str = "durable-streams-bucket-format ";
 /// How many numbers for segments, and for index objects, each generation has.
 const NUMBERS_PER_GENERATION: u64 = 1_000_000_000;
 const PREFIX_BYTES: usize = 5;
+/// A restore's id must exceed those that the lost server gave out, whose clock may have been ahead by this much.
+const CLOCK_MARGIN_SECONDS: u64 = 60;
+/// Ids run ahead of the clock after a restore, one for each new stream. This many may have been lost.
+const ID_MARGIN: u64 = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Folder {
@@ -62,6 +66,10 @@ pub fn first_number(generation: u64) -> u64 {
     generation.saturating_mul(NUMBERS_PER_GENERATION)
 }
 
+pub fn generation_of(number: u64) -> u64 {
+    number / NUMBERS_PER_GENERATION
+}
+
 /// What each log object says of the whole store, as of that object.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Header {
@@ -80,6 +88,18 @@ pub struct Header {
     pub is_lossless: bool,
     /// `None` until an existing directory has been uploaded.
     pub manifest: Option<Manifest>,
+}
+
+impl Header {
+    /// What `last_restore` is for a store that is restored from this head.
+    pub fn id_after_restore(&self, now: Timestamp) -> StreamId {
+        let after_last = StreamId(self.last_id.max(self.last_restore).0.saturating_add(ID_MARGIN));
+        if self.is_lossless {
+            self.last_restore
+        } else {
+            after_last.max(StreamId::at(now.plus_seconds(CLOCK_MARGIN_SECONDS)))
+        }
+    }
 }
 
 /// The bucket's last checkpoint. Its segments are those that its index lists.

@@ -6,9 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::chain::Writer;
 use super::error::BucketError;
 use super::format::{self, Header};
+use super::log_chain::Writer;
 use super::progress::Progress;
 use super::settings::Ack;
 use super::shared::Bucket;
@@ -16,6 +16,9 @@ use crate::protocol::StreamId;
 use crate::store::disk::{Disk, DiskError, LogPosition, Pool};
 
 const FAILURE_PAUSE: Duration = Duration::from_secs(1);
+/// With several writers waiting for the bucket, the next upload follows after this fraction of the last one's time.
+const GATHERING_SHARE: u32 = 5;
+const LONGEST_GATHERING: Duration = Duration::from_millis(20);
 
 /// The objects that a restore reads, as far back as the manifest: each one's number, and where its frames end.
 type Needed = VecDeque<(u64, LogPosition)>;
@@ -31,14 +34,22 @@ impl Bucket {
             .iter()
             .map(|manifest| (manifest.first_log_object, writer.header.frames.end))
             .collect();
-        let (mut not_before, mut is_failing) = (Instant::now(), false);
+        let (mut not_before, mut is_failing, mut commits) = (Instant::now(), false, 0);
         loop {
             self.until(has_work).await;
-            if self.settings.ack == Ack::Disk {
+            if Instant::now() < not_before {
                 drop(timeout_at(not_before, self.until(|progress| self.is_urgent(progress))).await);
             }
-            not_before = Instant::now() + self.settings.upload_interval;
+            let (started, commits_before) =
+                (Instant::now(), std::mem::replace(&mut commits, self.progress.borrow().commits));
             let outcome = self.upload_next(writer, &mut needed, last_id).await;
+            not_before = match self.settings.ack {
+                Ack::Disk => started + self.settings.upload_interval,
+                Ack::Bucket if self.progress.borrow().commits <= commits_before + 1 => started,
+                // The writers who have just been answered get to join the next object. Otherwise they would split into
+                // two groups that take turns, and each write would wait for two requests.
+                Ack::Bucket => Instant::now() + (started.elapsed() / GATHERING_SHARE).min(LONGEST_GATHERING),
+            };
             match &outcome {
                 Ok(()) => {}
                 Err(BucketError::Fenced) => return self.progress.send_modify(|progress| progress.is_fenced = true),
@@ -104,7 +115,7 @@ impl Bucket {
         needed.push_back((number, frames.end));
         self.progress.send_modify(|progress| {
             progress.note_uploaded(frames.end);
-            progress.is_lossless = *is_lossless;
+            (progress.is_lossless, progress.next_log_object) = (*is_lossless, writer.next);
             if let Some(manifest) = proposed {
                 (progress.backlog_from, progress.proposed) = (Some(manifest.saved), None);
                 progress.committed = Some(manifest);

@@ -12,11 +12,11 @@
 //! a restore needs. So segments and index objects count only once a log object has committed a manifest with them. Whatever
 //! the manifest no longer needs is deleted (`inventory`).
 //!
-//! `start` compares the directory with the head, and uses `chain` to fence any earlier server and `restore` to fill an
+//! `start` compares the directory with the head, and uses `log_chain` to fence any earlier server and `restore` to fill an
 //! empty directory. From then on a [`Bucket`] is what requests and tasks share: `progress` says how far the copy has come
-//! and whether more writes fit, and `reading` fetches what has been evicted. `read_only` is for commands that must leave
+//! and whether more writes fit, and `segment_reads` fetches what has been evicted. `read_only` is for commands that must leave
 //! a running server alone. `format` defines the objects. `client` adds timeouts, retries and metrics to `objects`, the
-//! small interface that `remote` and the simulator implement.
+//! small interface that `providers` and the simulator implement.
 //!
 //! # Invariants
 //!
@@ -31,19 +31,19 @@
 //!
 //! `Bucket::progress` may be locked under the journal's lock. No lock is taken under it, or under any other here.
 
-mod chain;
 mod checkpoint;
 mod client;
 mod error;
 mod format;
 mod inventory;
+mod log_chain;
 mod log_upload;
 mod objects;
 mod progress;
+mod providers;
 mod read_only;
-mod reading;
-mod remote;
 mod restore;
+mod segment_reads;
 mod settings;
 mod shared;
 mod start;
@@ -56,8 +56,8 @@ use self::checkpoint::Checkpointer;
 pub use self::error::BucketError;
 #[cfg(test)]
 pub use self::objects::{Failure, Objects, Put, Reply};
+pub use self::providers::{Cloud, Location};
 pub use self::read_only::{check, open_read_only};
-pub use self::remote::{Cloud, Location};
 pub use self::settings::{Ack, Settings};
 pub use self::shared::Bucket;
 pub use self::start::start;

@@ -1,6 +1,7 @@
 //! The one way to a bucket, so that tests can lose, repeat and delay requests.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -21,6 +22,7 @@ pub enum Failure {
     Exists,
     /// Trying again will not help until somebody changes the credentials or the bucket.
     Refused(String),
+    TimedOut(Duration),
     Other(String),
 }
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::format::{Header, Manifest};
+use super::format::Manifest;
+use super::log_chain::Writer;
 use crate::store::disk::LogPosition;
 
 /// How long a write that is acknowledged by the bucket waits for it, before it is told that its outcome is unknown.
@@ -28,6 +29,8 @@ pub struct Progress {
     pub least_saved: LogPosition,
     /// Where the commits that are not uploaded start, each with its time.
     pending: VecDeque<(LogPosition, Instant)>,
+    /// How many commits there have been in all.
+    pub commits: u64,
     /// The manifest of the head, and one that is to take its place.
     pub committed: Option<Manifest>,
     pub proposed: Option<Manifest>,
@@ -37,12 +40,16 @@ pub struct Progress {
     pub is_closing: bool,
     /// Asks for a checkpoint, and is cleared when that has been made.
     pub wants_checkpoint: bool,
+    /// The number at which a newer server would have placed its fence.
+    pub next_log_object: u64,
     pub is_fenced: bool,
 }
 
 impl Progress {
-    pub fn new(head: &Header, log_end: LogPosition) -> Self {
+    pub fn new(writer: &Writer, log_end: LogPosition) -> Self {
+        let head = &writer.header;
         let mut progress = Self {
+            next_log_object: writer.next,
             synced: head.frames.end,
             uploaded: Some(head.frames.end),
             backlog_from: head.manifest.as_ref().map(|manifest| manifest.saved),
@@ -62,7 +69,7 @@ impl Progress {
         if end > self.synced && !is_recent && self.pending.len() < MAX_LAG_ENTRIES {
             self.pending.push_back((self.synced, Instant::now()));
         }
-        self.synced = end;
+        (self.synced, self.commits) = (end, self.commits + 1);
     }
 
     pub fn note_uploaded(&mut self, end: LogPosition) {

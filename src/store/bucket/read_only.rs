@@ -9,10 +9,10 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use tokio::runtime::Handle;
 
-use super::chain;
 use super::client::Client;
 use super::error::BucketError;
 use super::format::{Folder, Header, first_number};
+use super::log_chain;
 use super::progress::Progress;
 use super::restore::{index_rows, manifest_of, restore};
 use super::settings::Settings;
@@ -64,16 +64,18 @@ pub fn check(
     Ok(disk::check(scratch, Some(&mut fetch), on_step, &mut |problem| on_problem(problem))?)
 }
 
-async fn read_head(client: &Client) -> Result<(chain::Chain, Header), BucketError> {
-    let (chain, head) = chain::find_head(client).await?;
+async fn read_head(client: &Client) -> Result<(log_chain::Chain, Header), BucketError> {
+    let (chain, head) = log_chain::find_head(client).await?;
     Ok((chain, head.ok_or_else(|| BucketError::Unusable("it holds no store; check the URL".into()))?))
 }
 
 async fn restore_latest(client: &Client, scratch: &LockedDirectory) -> Result<Header, BucketError> {
-    chain::check_format(client).await?;
+    log_chain::check_format(client).await?;
     let (mut found, mut attempts) = (read_head(client).await?, 1);
     loop {
-        let (chain, head) = found;
+        let (chain, mut head) = found;
+        // The server may have shown more. The id follows from the head alone, so that every export of it has the same.
+        head.last_restore = head.id_after_restore(head.last_id.time());
         let file = BucketFile { store_id: head.store_id, confirmed_run: 0, proposed_run: 0 };
         match restore(client, scratch, (&chain, &head), file, INDEX_CACHE_BYTES).await {
             Err(missing @ BucketError::Missing(_)) => {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
-use super::chain::Chain;
 use super::client::Client;
 use super::error::BucketError;
 use super::format::{self, Folder, Header, Manifest};
+use super::log_chain::Chain;
 use crate::store::disk::{BucketFile, LockedDirectory, Restore};
 
 /// Many objects are small, and then their number decides how long a restore takes.
@@ -28,7 +28,7 @@ pub fn manifest_of(head: &Header) -> Result<&Manifest, BucketError> {
     })
 }
 
-/// Fills a new directory with the store as of `head`, whose frames end with those of `chain`.
+/// Fills a new directory with the store as of `head`, whose frames end with those of `log_chain`.
 pub async fn restore(
     client: &Client,
     locked: &LockedDirectory,

@@ -7,8 +7,8 @@ use bytesize::ByteSize;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
-use super::chain::Writer;
 use super::client::Client;
+use super::log_chain::Writer;
 use super::progress::{ACK_TIMEOUT, Progress};
 use super::settings::{Ack, Settings};
 use crate::store::disk::{Disk, LogPosition};

@@ -11,10 +11,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::chain::{self, Chain, Writer};
 use super::client::Client;
 use super::error::BucketError;
-use super::format::{Folder, Header, Manifest, first_number};
+use super::format::{Folder, Header, Manifest, first_number, generation_of};
+use super::log_chain::{self, Chain, Writer};
 use super::progress::Progress;
 use super::restore::{manifest_of, restore};
 use super::settings::{Ack, Settings};
@@ -24,10 +24,6 @@ use crate::store::disk::{BucketFile, Disk, DiskError, Layout, LockedDirectory, P
 
 /// How long each request is retried before the start fails.
 pub const START_PATIENCE: Duration = Duration::from_secs(15);
-/// A restore's id must exceed those that the lost server gave out, whose clock may have been ahead by this much.
-const CLOCK_MARGIN_SECONDS: u64 = 60;
-/// Ids run ahead of the clock after a restore, one for each new stream. This many may have been lost.
-const ID_MARGIN: u64 = 1_000_000;
 
 /// Opens or restores the directory. [`Disk::recover`] must follow. `layout` applies only if both are new.
 pub async fn start(
@@ -41,39 +37,46 @@ pub async fn start(
     let client = Client::new(&settings, START_PATIENCE);
     let (chain, head) = take_over(&client, existing.as_ref().map(|(_, standing)| standing)).await?;
 
-    let run_id = fastrand::u64(1..);
-    let (writer, (disk, standing)) = match (existing, head) {
+    let (disk, standing) = match (existing, &head) {
+        (Some(existing), _) => existing,
+        (None, None) => open().await?,
+        // The bucket learns of this run only afterwards. If the restore fails, the last server's directory still fits it.
         (None, Some(head)) => {
-            let header = header_for_restore(head, run_id, settings.ack, now);
-            let writer = Writer::begin(&client, &chain, header.clone()).await?;
             tracing::info!("restoring the data directory from {}", settings.name);
-            let file = BucketFile { store_id: header.store_id, confirmed_run: run_id, proposed_run: run_id };
-            restore(&client, &locked, (&chain, &header), file, 4 * index_cache_bytes).await?;
-            (writer, open().await?)
-        }
-        (existing, head) => {
-            let (disk, standing) = match existing {
-                Some(existing) => existing,
-                None => open().await?,
-            };
-            let confirmed_run = head.as_ref().map_or(0, |head| head.run_id);
-            let mut header = head.unwrap_or_else(|| first_header(&disk, &standing, &chain, now));
-            (header.run_id, header.generation, header.frames.start) =
-                (run_id, header.generation + 1, header.frames.end);
-            header.is_lossless = settings.ack == Ack::Bucket && header.frames.end == standing.log_end;
-            let file = BucketFile { store_id: header.store_id, confirmed_run, proposed_run: run_id };
-            disk.run(Pool::Transfer, move |disk| disk.write_bucket_file(file)).await?;
-            let writer = Writer::begin(&client, &chain, header).await?;
-            disk.run(Pool::Transfer, move |disk| disk.write_bucket_file(BucketFile { confirmed_run: run_id, ..file }))
-                .await?;
-            (writer, (disk, standing))
+            if !head.is_lossless {
+                tracing::warn!(
+                    "the last server may have acknowledged writes that it had not uploaded; their offsets get 410"
+                );
+            }
+            let restored = Header { last_restore: head.id_after_restore(now), ..head.clone() };
+            let file = BucketFile { store_id: head.store_id, confirmed_run: head.run_id, proposed_run: head.run_id };
+            restore(&client, &locked, (&chain, &restored), file, 4 * index_cache_bytes).await?;
+            open().await?
         }
     };
+
+    let head = head.unwrap_or_else(|| first_header(&disk, &standing, &chain, now));
+    let file = BucketFile { store_id: head.store_id, confirmed_run: head.run_id, proposed_run: fastrand::u64(1..) };
+    let header = Header {
+        run_id: file.proposed_run,
+        generation: head.generation + 1,
+        frames: head.frames.end..head.frames.end,
+        last_restore: standing.last_restore,
+        is_lossless: settings.ack == Ack::Bucket && head.frames.end == standing.log_end,
+        ..head
+    };
+    disk.run(Pool::Transfer, move |disk| disk.write_bucket_file(file)).await?;
+    let writer = Writer::begin(&client, &chain, header).await?;
+    disk.run(Pool::Transfer, move |disk| {
+        disk.write_bucket_file(BucketFile { confirmed_run: file.proposed_run, ..file })
+    })
+    .await?;
+
     let Header { generation, manifest, .. } = &writer.header;
     let has_index = manifest.as_ref().is_some_and(|it| it.index_transactions == standing.index_transactions);
     let first_segment = first_number(*generation);
     disk.run(Pool::Transfer, move |disk| disk.use_bucket(first_segment, has_index)).await?;
-    let progress = Progress::new(&writer.header, standing.log_end);
+    let progress = Progress::new(&writer, standing.log_end);
     Ok(Bucket::new(settings, client, disk, progress, Some(writer)))
 }
 
@@ -84,20 +87,20 @@ fn with_standing(disk: Disk) -> Result<(Arc<Disk>, Standing), DiskError> {
 
 /// Fences the bucket's writer, unless the directory may not use the bucket. Returns the chain, and its head.
 async fn take_over(client: &Client, standing: Option<&Standing>) -> Result<(Chain, Option<Header>), BucketError> {
-    let is_marked = chain::check_format(client).await?;
-    let (chain, head) = chain::find_head(client).await?;
-    check_fit(standing, head.as_ref())?;
+    let is_marked = log_chain::check_format(client).await?;
+    let (chain, head) = log_chain::find_head(client).await?;
     // A new store would delete these as leftovers.
     if head.is_none()
         && let Some((&number, _)) = client.list(Folder::Segments).await?.first_key_value()
     {
         let key = Folder::Segments.key(number);
         return Err(BucketError::Unusable(format!(
-            "it holds {key}, but its log objects are missing; choose another prefix"
+            "it holds {key}, but its log objects are missing; bring the last one back, or choose another prefix"
         )));
     }
-    chain::check_conditions(client, is_marked).await?;
-    let chain = chain::fence(client, chain).await?;
+    check_fit(standing, head.as_ref())?;
+    log_chain::check_conditions(client, is_marked).await?;
+    let chain = log_chain::fence(client, chain).await?;
     let head = chain.read_head(client).await?;
     check_fit(standing, head.as_ref())?;
     Ok((chain, head))
@@ -136,29 +139,13 @@ fn first_header(disk: &Disk, standing: &Standing, chain: &Chain, now: Timestamp)
     Header {
         store_id: fastrand::u64(..),
         run_id: 0,
-        generation: 0,
+        // The directory may have had another bucket, and have segments with the numbers of its generations.
+        generation: generation_of(standing.highest_segment),
         layout: disk.layout(),
         frames: 0..0,
         last_id: StreamId::default(),
         last_restore: standing.last_restore,
         is_lossless: false,
         manifest: (standing.log_end == 0 && standing.index_transactions == 0).then_some(manifest),
-    }
-}
-
-fn header_for_restore(head: Header, run_id: u64, ack: Ack, now: Timestamp) -> Header {
-    let last_id = head.last_id.max(head.last_restore);
-    let new_id =
-        StreamId::at(now.plus_seconds(CLOCK_MARGIN_SECONDS)).max(StreamId(last_id.0.saturating_add(ID_MARGIN)));
-    if !head.is_lossless {
-        tracing::warn!("the last server may have acknowledged writes that it had not uploaded; their offsets get 410");
-    }
-    Header {
-        run_id,
-        generation: head.generation + 1,
-        frames: head.frames.end..head.frames.end,
-        last_restore: if head.is_lossless { head.last_restore } else { new_id },
-        is_lossless: ack == Ack::Bucket,
-        ..head
     }
 }

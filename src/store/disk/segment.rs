@@ -135,15 +135,7 @@ impl<'a> SegmentReader<'a> {
 
     /// Every run of a segment, dead ones too.
     pub fn read_whole(&mut self, segment: u64, size: u64) -> Result<Vec<(Run, Chunk)>, DiskError> {
-        let bytes = Bytes::from(self.file(segment)?.read(0, size as usize)?);
-        let (mut runs, mut offset) = (Vec::new(), 0);
-        while u64::from(offset) < size {
-            let decoded = decode(bytes.slice(offset as usize..), segment, offset);
-            let (run, chunk) = decoded.ok_or_else(|| broken_run(segment, offset))?;
-            offset += run.size;
-            runs.push((run, chunk));
-        }
-        Ok(runs)
+        decode_all(&self.file(segment)?.read(0, size as usize)?.into(), segment)
     }
 
     pub fn file(&mut self, segment: u64) -> Result<&Handle, DiskError> {
@@ -168,6 +160,17 @@ pub fn encode(buffer: &mut Vec<u8>, id: StreamId, chunk: &Chunk) {
     buffer.extend_from_slice(&chunk.boundaries);
     let (crc, rest) = buffer[start..].split_at_mut(4);
     crc.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
+}
+
+pub fn decode_all(bytes: &Bytes, segment: u64) -> Result<Vec<(Run, Chunk)>, DiskError> {
+    let (mut runs, mut offset) = (Vec::new(), 0);
+    while (offset as usize) < bytes.len() {
+        let decoded = decode(bytes.slice(offset as usize..), segment, offset);
+        let (run, chunk) = decoded.ok_or_else(|| broken_run(segment, offset))?;
+        offset += run.size;
+        runs.push((run, chunk));
+    }
+    Ok(runs)
 }
 
 /// The run at the start of `bytes`, if it is intact.

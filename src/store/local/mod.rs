@@ -108,12 +108,19 @@ impl Local {
         self.checkpoint(durable).await?;
         if let Some(bucket) = self.bucket().filter(|bucket| !bucket.is_read_only()) {
             drop(timeout(BUCKET_CHECKPOINT_TIMEOUT, bucket.finish_checkpoint()).await);
-            if !bucket.has_copy() {
-                tracing::warn!("the first upload to {} is not finished, and goes on at the next start", bucket.name());
-            }
         }
         reservation::remove_spares(durable).await?;
-        Ok(durable.disk.run(Pool::Maintenance, |disk| disk.close()).await?)
+        durable.disk.run(Pool::Maintenance, |disk| disk.close()).await?;
+        match self.bucket().filter(|bucket| !bucket.is_read_only() && !bucket.has_copy()) {
+            Some(bucket) => Err(Error::ObjectStore(
+                format!(
+                    "{} does not have the whole directory yet; the upload goes on at the next start",
+                    bucket.name()
+                )
+                .into(),
+            )),
+            None => Ok(()),
+        }
     }
 
     pub async fn require_version(&self, version: Version) -> Result<(), Error> {

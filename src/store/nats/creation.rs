@@ -52,6 +52,7 @@ impl Node {
         let contents = proposal.contents()?;
         let source = contents.source.as_ref().map(|(source, _)| source);
         let id = self.next_id(free.head.record.config.iter().chain(source.map(|source| &source.config)));
+        let id = proposal.imported.as_ref().map_or(id, |description| id.max(description.least_id()));
         let NewStream { config, change, answer } = match source {
             Some(source) => self.claim(source, (name.clone(), id), proposal.clone()).await?,
             None => proposal.decide(None, id, now)?,

@@ -24,7 +24,8 @@ impl Node {
     }
 
     pub fn guess(&self, name: &Name) -> Option<Arc<Stream>> {
-        self.cached(name).filter(|known| known.head.record.state.view.live().is_ok())?.stream
+        let is_served = |state: &State| state.view.live().is_ok() && !state.is_being_imported();
+        self.cached(name).filter(|known| is_served(&known.head.record.state))?.stream
     }
 
     /// The cache has a stream's state without its producers and claims.

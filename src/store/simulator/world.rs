@@ -176,7 +176,8 @@ impl World {
             && let Err(error) = server.store.flush().await.and(server.store.close().await)
         {
             let has_faulted = server.process.has_faulted() || server.was_full || server.had_bucket_faults;
-            assert!(has_faulted, "the store does not close: {error}");
+            let is_uploading = server.store.backend.bucket().is_some_and(|bucket| !bucket.has_copy());
+            assert!(has_faulted || is_uploading, "the store does not close: {error}");
         }
         self.tally.failed_syncs += u32::from(server.process.has_faulted() && !server.process.has_crashed());
         server.store.tasks.lock().abort_all();

@@ -92,3 +92,29 @@ async fn a_bucket_that_has_lost_its_whole_log_is_not_taken_for_an_empty_one() {
     assert!(bucket.refusal(&DataDir::new()).contains("log objects are missing"));
     assert!(bucket.folder().holds(&["segments"], b"data"));
 }
+
+#[tokio::test]
+async fn after_a_failed_restore_the_intact_directory_goes_on_and_mends_the_bucket() {
+    let (bucket, data) = (Bucket::in_folder(), DataDir::new());
+    let server = bucket.serve(&data, &[]);
+    server.put("s", TEXT).body("data").await.is(201);
+    server.stop();
+    let key = bucket.folder().harm("index", b"", |_, _| ());
+    fs::remove_file(bucket.folder().path(&key)).unwrap();
+    assert!(bucket.refusal(&DataDir::new()).contains(&key));
+
+    let server = bucket.serve(&data, &[]);
+    server.logs(&format!("has lost its object {key}")).await;
+    server.stop();
+    assert_eq!(bucket.restore(&[]).read("s").await, "data");
+}
+
+#[tokio::test]
+async fn damage_is_named_when_a_segment_is_uploaded() {
+    let (bucket, data) = (Bucket::in_folder(), DataDir::new());
+    let server = Server::on_disk(&data, &[]);
+    server.put("s", TEXT).body("marker").await.is(201);
+    server.stop();
+    let key = data.harm("segments", b"marker", |bytes, at| bytes[at] ^= 1);
+    bucket.serve(&data, &[]).logs(&format!("{key} is damaged")).await;
+}

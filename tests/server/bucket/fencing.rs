@@ -124,3 +124,39 @@ fn a_prefix_of_a_later_release_or_of_another_program_is_refused() {
         assert!(bucket.refusal(&DataDir::new()).contains(words));
     }
 }
+
+#[tokio::test]
+async fn a_directory_that_has_left_one_bucket_numbers_its_segments_anew_in_the_next() {
+    let ([first, second], data) = ([(); 2].map(|()| Bucket::in_folder()), DataDir::new());
+    for round in 0..4 {
+        let server = first.serve(&data, &[]);
+        server.put(&format!("s{round}"), TEXT).body("secret").await.is(201);
+        server.stop();
+    }
+    fs::remove_file(data.path("BUCKET")).unwrap();
+    let server = second.serve(&data, &[]);
+    server.logs("has a complete copy").await;
+    for round in 0..4 {
+        server.delete(&format!("s{round}")).await;
+    }
+    server.stop();
+    let server = second.restore(&[]);
+    eventually("the segments were gone", async || !second.folder().holds(&["segments"], b"secret")).await;
+    server.put("new", TEXT).body("x").await.is(201);
+    server.stop();
+    let [old, new] = [&first, &second].map(|bucket| bucket.folder().files("segments").pop().unwrap());
+    assert!(new.file_name() > old.file_name(), "{new:?} could be that of an earlier server");
+}
+
+#[tokio::test]
+async fn an_idle_older_server_that_misses_a_segment_finds_out_that_it_is_fenced() {
+    let bucket = Bucket::in_folder();
+    let first = bucket.restore(&[]);
+    first.put("s", TEXT).body("secret").await.is(201);
+    first.stop();
+    let (old, new) = (bucket.restore(&[]), bucket.restore(&[]));
+    new.delete("s").await;
+    new.stop();
+    old.get("s").await.fails(503, "FENCED", "newer server");
+    eventually("it was not ready", async || old.get("/readyz").await.status == 503).await;
+}

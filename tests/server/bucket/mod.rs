@@ -41,8 +41,17 @@ fn no_metadata_service_is_asked_for_credentials_unless_the_flag_says_so() {
     let mut command = binary();
     command.args(["--data-dir", data.as_str(), "--object-store", "s3://bucket/prefix"]);
     command.envs([("AWS_ENDPOINT_URL", nowhere), ("AWS_METADATA_ENDPOINT", nowhere), ("AWS_ACCESS_KEY_ID", "")]);
+    command.envs([("AWS_SSE_KMS_KEY_ID", "key"), ("AWS_WEB_IDENTITY_TOKEN_FILE", "/dev/null")]);
     let refusal = refusal_of(&mut command);
     assert!(refusal.contains("AWS_ACCESS_KEY_ID") && refusal.contains("--instance-credentials"), "{refusal}");
+
+    command.envs([("AWS_ACCESS_KEY_ID", "id"), ("AWS_SECRET_ACCESS_KEY", "secret")]);
+    for (name, value) in
+        [("AWS_ENDPOINT_URL_S3", "127.0.0.1:1"), ("AWS_REGION", "eu west"), ("AWS_SESSION_TOKEN", "{\n}")]
+    {
+        assert!(refusal_of(command.env(name, value)).contains(name));
+        command.env_remove(name);
+    }
 }
 
 #[test]

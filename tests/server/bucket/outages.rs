@@ -119,3 +119,14 @@ async fn writes_to_many_streams_share_requests() {
     assert!(relay.count("PUT", "") - at_start <= 10, "{}", relay.count("PUT", "") - at_start);
     assert_eq!(bucket.restore(&[]).read("s199").await, "x");
 }
+
+#[tokio::test]
+#[ignore = "needs S3"]
+async fn a_request_that_always_outlasts_its_first_timeout_gets_more_time() {
+    let (bucket, relay) = Bucket::behind_relay();
+    let server = bucket.restore(&[]);
+    relay.treat(|_, _| Treatment::Delay(std::time::Duration::from_millis(5500)));
+    server.create("s", TEXT).await;
+    server.has_uploaded().await;
+    assert!(server.metric("object_store_failures_total").await > 0.0);
+}

@@ -124,7 +124,9 @@ async fn an_existing_directory_is_served_while_it_is_uploaded() {
     let server = bucket.serve(&data, &[]);
     server.append("s", BINARY, "meanwhile").await;
     assert!(bucket.refusal(&DataDir::new()).contains("has not finished"));
-    server.kill();
+    server.signal(rustix::process::Signal::TERM);
+    server.logs("does not have the whole directory yet").await;
+    assert!(!server.wait().success());
     let server = bucket.serve(&data, &[]);
     relay.treat(|_, _| Treatment::Pass);
     server.logs("has a complete copy").await;

@@ -6,8 +6,9 @@ use crate::protocol::StreamId;
 use crate::store::chunk::{Chunk, Chunker};
 use crate::store::disk::data_directory::{Disk, MaintenanceState};
 use crate::store::disk::error::DiskError;
+use crate::store::disk::format::SEGMENTS;
 use crate::store::disk::index::Segment;
-use crate::store::disk::segment::{SegmentReader, SegmentWriter};
+use crate::store::disk::segment::{Run, SegmentReader, SegmentWriter};
 use crate::store::disk::segment_scan::{SegmentScan, scan_segment};
 
 /// A slow stream gains a short run with every checkpoint. They are joined once it ends in this many.
@@ -44,18 +45,20 @@ impl Disk {
 
     fn join_runs(&self, maintenance: &mut MaintenanceState, budget: u64) -> Result<bool, DiskError> {
         let (mut tails, mut bytes) = (Vec::new(), 0);
+        let may_be_evicted = self.has_bucket() && !maintenance.fragmented.is_empty();
+        let on_disk = may_be_evicted.then(|| SEGMENTS.list(&self.directory)).transpose()?;
+        let is_evicted =
+            |run: &Run| on_disk.as_ref().is_some_and(|on_disk| on_disk.binary_search(&run.segment).is_err());
         while bytes < budget
             && let Some(id) = maintenance.fragmented.pop_first()
         {
-            let mut runs = self.index.read(|index| index.short_tail(id, SHORT_RUN_BYTES, MAX_JOINED_RUNS))?;
-            if self.has_bucket() {
-                let mut reader = SegmentReader::new(&self.directory);
-                runs.truncate(runs.iter().take_while(|run| reader.file(run.segment).is_ok()).count());
-                // The evicted runs stay short, so the stream is noted again by each of its checkpoints.
-                if runs.len() < JOIN_AT_RUNS {
-                    continue;
-                }
+            let short_tail = |most| self.index.read(|index| index.short_tail(id, SHORT_RUN_BYTES, most));
+            // Evicted runs stay short, so their stream is noted again by each of its checkpoints.
+            if on_disk.is_some() && short_tail(JOIN_AT_RUNS)?.iter().any(is_evicted) {
+                continue;
             }
+            let mut runs = short_tail(MAX_JOINED_RUNS)?;
+            runs.truncate(runs.iter().position(is_evicted).unwrap_or(runs.len()));
             runs.reverse();
             // Each run costs a read however short it is.
             bytes += runs.iter().map(|run| u64::from(run.size).max(512)).sum::<u64>();

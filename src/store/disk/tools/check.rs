@@ -197,8 +197,9 @@ impl Check<'_> {
 
     /// Names what a reader of this stream would miss, whichever of its ancestors wrote that.
     fn list_losses(&mut self, name: &Name, (config, state): &StoredStream) {
+        let is_served = state.view.life == Life::Live && !state.is_being_imported();
         let own_end = Offset { id: config.id, position: state.view.tail };
-        for end in config.ancestors().iter().chain([&own_end]).filter(|_| state.view.life == Life::Live) {
+        for end in config.ancestors().iter().chain([&own_end]).filter(|_| is_served) {
             for lost in self.lost.get(&end.id).cloned().unwrap_or_default() {
                 let (from, to) = (lost.start.max(state.view.earliest), lost.end.min(end.position));
                 if from < to {

@@ -3,12 +3,15 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
+
 use super::bucket_file::BucketFile;
 use crate::protocol::StreamId;
 use crate::store::disk::data_directory::{Disk, Tiering};
 use crate::store::disk::error::DiskError;
 use crate::store::disk::format::{LogPosition, SEGMENTS};
 use crate::store::disk::index::{ChangeLog, CopyCursor, Counter, Segment};
+use crate::store::disk::segment::decode_all;
 use crate::store::disk::wal::{read_whole_frames, replay};
 
 /// How far a directory has come, in the terms in which it is compared with its bucket.
@@ -18,6 +21,7 @@ pub struct Standing {
     pub log_end: LogPosition,
     pub index_transactions: u64,
     pub last_restore: StreamId,
+    pub highest_segment: u64,
 }
 
 /// What has happened to the index since its changes were last taken, and how that has left it.
@@ -33,7 +37,9 @@ pub struct IndexChanges {
 impl Disk {
     /// This is for before recovery, and changes nothing.
     pub fn standing(&self) -> Result<Standing, DiskError> {
+        let listed = self.segments()?.last().map(|segment| segment.number);
         Ok(Standing {
+            highest_segment: listed.max(SEGMENTS.list(&self.directory)?.pop()).unwrap_or(0),
             bucket_file: BucketFile::read(&self.directory)?,
             log_end: replay(&self.log, self.last_checkpoint()?.log, |_, _| Ok(()))?.last_frame.end,
             index_transactions: self.index.read(|index| index.counter(Counter::Transactions))?,
@@ -63,12 +69,19 @@ impl Disk {
         self.index.read(|index| index.lists_segment(number))
     }
 
-    /// Returns `None` if compaction has removed the segment since it was listed.
-    pub fn read_segment(&self, segment: Segment) -> Result<Option<Vec<u8>>, DiskError> {
+    /// Returns `None` if compaction has removed the segment since it was listed. Damage is logged, and is no error, since
+    /// the intact runs are still worth having, and each is verified when it is read.
+    pub fn read_segment(&self, segment: Segment) -> Result<Option<Bytes>, DiskError> {
         let file = self.directory.open(&SEGMENTS.path(segment.number), false);
         match file.and_then(|file| file.read(0, segment.size as usize)) {
             Err(DiskError::Damaged { .. }) if !self.lists_segment(segment.number)? => Ok(None),
-            read => read.map(Some),
+            read => {
+                let contents = Bytes::from(read?);
+                if let Err(error) = decode_all(&contents, segment.number) {
+                    tracing::error!("a segment goes to the bucket as it is, although {error}");
+                }
+                Ok(Some(contents))
+            }
         }
     }
 

@@ -42,12 +42,23 @@ impl Bucket {
                 Err(_) if !chunks.is_empty() => break,
                 Err(error @ BucketError::Missing(_)) => {
                     let is_live = self.disk.run(Pool::Lookup, move |disk| disk.is_live(&first)).await?;
-                    return if is_live { Err(error) } else { Ok(None) };
+                    return if is_live { Err(self.explain_missing(error).await) } else { Ok(None) };
                 }
                 Err(error) => return Err(error),
             }
         }
         Ok(Some(chunks))
+    }
+
+    /// A server that has been idle may not know yet that a newer one has taken over, and has deleted the segment.
+    async fn explain_missing(&self, missing: BucketError) -> BucketError {
+        let fence = Folder::Log.key(self.progress.borrow().next_log_object);
+        let client = self.client.with_patience(Some(READ_PATIENCE));
+        if self.is_read_only() || !client.get(&fence, None, 0).await.is_ok_and(|object| object.is_empty()) {
+            return missing;
+        }
+        self.progress.send_modify(|progress| progress.is_fenced = true);
+        BucketError::Fenced
     }
 
     /// Fetches runs that follow each other in one segment.

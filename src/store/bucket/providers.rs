@@ -91,7 +91,8 @@ impl Location {
 impl Remote {
     fn run<T: Send + 'static>(&self, request: impl Future<Output = Result<T, Failure>> + Send + 'static) -> Reply<T> {
         let task = self.threads.as_ref().map(|threads| AbortOnDropHandle::new(threads.spawn(request)));
-        let interrupted = || Failure::Other("the request was interrupted".into());
+        // The library panics on settings that make no valid request.
+        let interrupted = || Failure::Refused("the request could not be made; check the cloud's variables".into());
         async move { task.ok_or_else(interrupted)?.await.map_err(|_| interrupted())? }.boxed()
     }
 }
