@@ -22,7 +22,7 @@ use crate::protocol::Name;
 use crate::server::{Storage, raise_descriptor_limit};
 use crate::store::archive::{ArchiveReader, ArchiveWriter, Imported, Scope};
 use crate::store::disk::{DiskError, LockedDirectory, OsFileSystem};
-use crate::store::{Limits, Store};
+use crate::store::{Limits, Store, nats};
 
 const BUFFER_BYTES: usize = 256 << 10;
 const BAR: &str = "{wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left";
@@ -101,7 +101,9 @@ impl StoreFlags {
             );
         }
         Ok(match (self.bucket.resolve(path.as_deref(), !is_export)?, path, cluster) {
-            (_, _, Some(cluster)) => (Storage::Cluster(Box::new(cluster)), None),
+            (_, _, Some(cluster)) => {
+                (Storage::Cluster(Box::new(nats::Settings { may_upgrade: false, ..cluster })), None)
+            }
             (None, Some(path), _) => (Storage::Disk(path), None),
             (Some(bucket), Some(path), _) => (Storage::DiskAndBucket(path, bucket), None),
             (Some(bucket), None, _) if is_export => {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use async_nats::ServerAddr;
 use clap::Args;
+use clap::builder::BoolishValueParser;
 use percent_encoding::percent_decode_str;
 
 use super::{secrets, values};
@@ -27,6 +28,12 @@ pub struct ClusterFlags {
     /// Starts the names of its JetStream streams and subjects; nodes with another serve other streams
     #[arg(long, env = "DS_NATS_PREFIX", value_name = "WORD", default_value = "ds", value_parser = word)]
     nats_prefix: String,
+    /// The most that each of its JetStream streams may hold, if the cluster is new; hosted NATS demands one
+    #[arg(long, env = "DS_NATS_MAX_BYTES", value_name = "SIZE", value_parser = values::size)]
+    nats_max_bytes: Option<usize>,
+    /// The JetStream domain, if it is not that of the servers, as behind a leaf node
+    #[arg(long, env = "DS_NATS_DOMAIN", value_name = "NAME", value_parser = domain)]
+    nats_domain: Option<String>,
     /// How long a request waits for the cluster before it gets 503
     #[arg(long, env = "DS_NATS_TIMEOUT", value_name = "TIME", default_value = "5s", value_parser = values::duration)]
     nats_timeout: Duration,
@@ -42,6 +49,9 @@ pub struct ClusterFlags {
     /// A NATS credentials file, or one with an NKey seed
     #[arg(long, env = "DS_NATS_CREDS", value_name = "FILE", conflicts_with_all = ["nats_user", "nats_password", "nats_password_file"])]
     nats_creds: Option<PathBuf>,
+    /// Begin with the TLS handshake, for servers that have handshake_first
+    #[arg(long, env = "DS_NATS_TLS_FIRST", value_parser = BoolishValueParser::new())]
+    nats_tls_first: bool,
     /// Demand TLS, and trust this PEM certificate authority
     #[arg(long, env = "DS_NATS_TLS_CA", value_name = "FILE")]
     nats_tls_ca: Option<PathBuf>,
@@ -57,6 +67,11 @@ fn word(text: &str) -> Result<String, &'static str> {
     let is_plain =
         (1..=32).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
     is_plain.then(|| text.into()).ok_or("write up to 32 letters, digits and hyphens")
+}
+
+fn domain(text: &str) -> Result<String, &'static str> {
+    let is_token = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic() && !b".*>".contains(&byte));
+    is_token.then(|| text.into()).ok_or("write a name without spaces, dots, stars or >")
 }
 
 impl ClusterFlags {
@@ -99,11 +114,18 @@ impl ClusterFlags {
         Ok(Some(Settings {
             servers,
             credentials,
-            tls: Tls { authority: self.nats_tls_ca, identity: self.nats_tls_cert.zip(self.nats_tls_key) },
+            tls: Tls {
+                comes_first: self.nats_tls_first,
+                authority: self.nats_tls_ca,
+                identity: self.nats_tls_cert.zip(self.nats_tls_key),
+            },
             prefix: self.nats_prefix,
+            domain: self.nats_domain,
+            max_bytes: self.nats_max_bytes.map(|bytes| bytes as u64),
             replicas: self.nats_replicas.into(),
             shards: self.nats_shards.into(),
             timeout: self.nats_timeout,
+            may_upgrade: true,
         }))
     }
 }

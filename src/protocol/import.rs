@@ -150,12 +150,6 @@ impl Description {
         Some(SharedExtras::decode(&self.attributes).ok()?.owner.as_ref()?.name.clone())
     }
 
-    /// Whether time alone can give the store work on the stream.
-    pub fn may_fall_due(&self) -> bool {
-        let has_extras = SharedExtras::decode(&self.attributes).is_ok_and(|extras| !extras.is_empty());
-        self.expiry.is_some() || self.retention != Retention::default() || has_extras
-    }
-
     pub fn compare(&self, config: &Config, state: &State) -> Existing {
         let View { tail, closed, life, .. } = state.view;
         // Two stores can have come to the same tail by different appends, but hardly in the same millisecond.

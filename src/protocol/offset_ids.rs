@@ -30,6 +30,7 @@ impl OffsetIds {
         Self { original: id, earlier, current: id, restore: StreamId::default() }
     }
 
+    #[cfg(test)]
     pub fn are_stored_in(attributes: &Attributes) -> bool {
         attributes.contains_key(ATTRIBUTE)
     }

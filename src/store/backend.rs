@@ -13,6 +13,7 @@ use std::ops::{Bound, Range};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use tokio::task::JoinSet;
 
 use super::bucket::{self, Bucket, BucketError};
@@ -141,18 +142,17 @@ impl Backend {
 
     /// Must succeed before any extras are stored, so that earlier releases refuse the storage by its format's number.
     pub(super) async fn allow_extras(&self) -> Result<(), Error> {
-        match self {
-            Self::Local(local) => local.require_version(Version::Extras).await,
-            Self::Nats(node) => node.allow_extras().await,
-        }
+        self.require_version(Version::Extras).await
     }
 
     /// The same for imported streams.
     pub(super) async fn allow_imports(&self) -> Result<(), Error> {
-        match self {
-            Self::Local(local) => local.require_version(Version::Transfers).await,
-            Self::Nats(node) => node.allow_extras().await,
-        }
+        self.require_version(Version::Transfers).await
+    }
+
+    /// A cluster has the latest format from its start on.
+    async fn require_version(&self, version: Version) -> Result<(), Error> {
+        OptionFuture::from(self.local().map(|local| local.require_version(version))).await.unwrap_or(Ok(()))
     }
 
     /// A stream's state with its producers and claims. This is for a process that makes no changes to it meanwhile.
@@ -293,7 +293,7 @@ impl Backend {
     pub(super) fn check_reachable(&self) -> Result<(), Error> {
         match self {
             Self::Local(_) => Ok(()),
-            Self::Nats(node) => node.check_reachable(),
+            Self::Nats(node) => node.check_ready(),
         }
     }
 

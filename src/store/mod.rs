@@ -254,13 +254,13 @@ impl Store {
         self.backend.is_shared()
     }
 
-    /// From now on the observer hears of other processes' changes too, though not of each for certain. `prefix` is
+    /// From now on the observer hears of other processes' changes too, though of some only half a minute late. `prefix` is
     /// that of a feature's reserved streams, or empty for the users' streams.
     pub async fn observe_remote_changes(&self, prefix: &str) -> Result<(), Error> {
         self.backend.observe_remote_changes(prefix).await
     }
 
-    /// Completes when the observer is likely to have missed some of those changes.
+    /// Completes when the observer may have missed some of those changes for good.
     pub async fn missed_remote_changes(&self) {
         self.backend.missed_remote_changes().await;
     }

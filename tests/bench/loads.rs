@@ -11,6 +11,7 @@ mod capacity;
 mod chart;
 mod client;
 mod cluster;
+mod cluster_costs;
 mod comparisons;
 mod contention;
 mod costs;
@@ -18,6 +19,9 @@ mod features;
 #[allow(dead_code)]
 #[path = "../server/support/https.rs"]
 mod https;
+#[allow(dead_code)]
+#[path = "../server/support/links.rs"]
+mod links;
 mod long_streams;
 #[allow(dead_code)]
 #[path = "../server/support/nats.rs"]
@@ -27,10 +31,13 @@ mod nats;
 mod relay;
 mod scaling;
 mod server;
+#[allow(dead_code)]
+#[path = "../server/support/volume.rs"]
+mod volume;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const LOADS: [&str; 30] = [
+const LOADS: [&str; 33] = [
     "peer",
     "tails",
     "two-cores",
@@ -54,6 +61,9 @@ const LOADS: [&str; 30] = [
     "proxy-http2",
     "subscriptions",
     "cluster",
+    "cluster-long",
+    "cluster-many",
+    "cluster-tables",
     "long-history",
     "bucket-cost",
     "bucket-ack",
@@ -97,6 +107,9 @@ async fn main() {
             "proxy-http2" => features::proxy_http2().await,
             "subscriptions" => features::subscriptions().await,
             "cluster" => cluster::cluster().await,
+            "cluster-long" => cluster_costs::long_stream().await,
+            "cluster-many" => cluster_costs::many_streams().await,
+            "cluster-tables" => cluster_costs::producers_and_forks().await,
             "long-history" => braid::long_history().await,
             _ if name.starts_with("bucket-") && !bucket::Bucket::is_available() => {}
             "bucket-cost" => bucket::cost().await,

@@ -5,6 +5,9 @@ use aws_lc_rs::digest;
 use super::shard::Shard;
 use crate::protocol::Name;
 
+/// The class of all streams that are not the server's own.
+pub const USERS: &str = "user";
+
 pub struct Address<'a> {
     pub name: &'a Name,
     pub shard: &'a Shard,
@@ -21,6 +24,10 @@ impl Address<'_> {
         self.subject("r")
     }
 
+    pub fn packs(&self) -> String {
+        self.subject("p")
+    }
+
     pub fn blob(&self, id: u64) -> String {
         self.subject(&format!("b{id:x}"))
     }
@@ -33,5 +40,5 @@ pub fn hash(name: &Name) -> u128 {
 
 /// Lets a node hear of one feature's streams without hearing of all. Only the server makes reserved names.
 pub fn class(name: &str) -> &str {
-    name.strip_prefix("__ds/").and_then(|feature| feature.split('/').next()).unwrap_or("user")
+    name.strip_prefix("__ds/").and_then(|feature| feature.split('/').next()).unwrap_or(USERS)
 }

@@ -1,30 +1,23 @@
 //! Publishing a draft as a record, and learning for certain whether that is in the stream.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
 use super::address::Address;
 use super::batch_publisher::{Condition, Delivery};
+use super::bookkeeping::Bookkeeping;
 use super::cached_head::Found;
+use super::catalog::{Task, Work};
 use super::draft::Draft;
-use super::errors::{NO_QUORUM, UNCONFIRMED, UNREADABLE};
+use super::errors::{NO_QUORUM, UNCONFIRMED};
 use super::node::Node;
 use super::queue::ROUND_BYTES;
-use super::record::{self, Blob, Data, Head, Record, StoredTables};
+use super::record::{self, Blob, Data, Head, Piece, Record, StoredTables};
 use super::reply::Seq;
-use crate::protocol::table::changes;
-use crate::protocol::{StreamId, Tables};
+use super::schedule::{PACKED_RECORDS_STAY_SECONDS, PURGE_DELAY_SECONDS, missing_task};
+use crate::protocol::{Life, StreamId, Tables, Timestamp};
 use crate::store::error::Error;
-
-const PARTS_AT_ONCE: usize = 8;
-const TABLE_PART_BYTES: usize = 512 << 10;
-/// A record lists up to this many changes to its tables, or more for large tables, whose rewriting costs more.
-const LEAST_TABLE_CHANGES: usize = 64;
-const MOST_TABLE_CHANGES: usize = 256;
 
 pub enum CommitOutcome {
     Won(Found),
@@ -34,7 +27,14 @@ pub enum CommitOutcome {
 
 /// A large append's blob, which serves again if its record loses.
 #[derive(Default)]
-pub struct Staged(Option<(StreamId, Blob)>);
+pub struct Staged(Option<StagedBlob>);
+
+struct StagedBlob {
+    blob: Blob,
+    task: Task,
+    /// It is of use only to this stream, and only until the next search for unused blobs.
+    valid_for: (StreamId, u32),
+}
 
 impl Node {
     pub(super) async fn commit(
@@ -45,16 +45,20 @@ impl Node {
         staged: &mut Staged,
         deadline: Instant,
     ) -> Result<CommitOutcome, Error> {
-        let (record, base) = self.compose(address, head, draft, staged, deadline).await?;
-        let table_blobs = (record.tables_blob != head.record.tables_blob)
-            .then(|| [record.tables_blob.clone(), head.record.tables_blob.clone()]);
-        let outcome = self.publish(address, head, Head { seq: 0, record, base }, deadline).await?;
-        if let Some([new, old]) = table_blobs {
-            self.discard_blob(address, if matches!(outcome, CommitOutcome::Won(_)) { old } else { new });
+        let (new, task) = self.compose(address, head, draft, staged, deadline).await?;
+        let outcome = self.publish(address, head, new, deadline).await;
+        // While a shard is full, each attempt would otherwise leave a task, which would fail in the same way.
+        if let (Err(Error::Full(_)), Some(task)) = (&outcome, task) {
+            self.cancel_task(*task);
+        }
+        let outcome = outcome?;
+        if let Some(used) = staged.0.take_if(|_| matches!(outcome, CommitOutcome::Won(_))) {
+            self.cancel_task(used.task);
         }
         Ok(outcome)
     }
 
+    /// Stores all that must be there before the record is, and returns that, without its number, and any new task.
     async fn compose(
         &self,
         address: &Address<'_>,
@@ -62,96 +66,74 @@ impl Node {
         mut draft: Draft,
         staged: &mut Staged,
         deadline: Instant,
-    ) -> Result<(Record, Arc<StoredTables>), Error> {
+    ) -> Result<(Head, Option<Box<Task>>), Error> {
         let (pieces, id) = (draft.take_pieces(), draft.config.as_ref().map(|config| config.id).unwrap_or_default());
         let len: usize = pieces.iter().map(|piece| piece.data.len()).sum();
-        let data = if len > ROUND_BYTES {
-            // Each part is encoded only when it is sent, so that no step takes as long as the whole append.
-            let parts = pieces.into_iter().map(|piece| Ok((record::encode(&piece)?, piece.data.len())));
-            let blob = match staged.0.take().filter(|(staged_for, _)| *staged_for == id) {
-                Some((_, blob)) => blob,
-                None => Box::pin(self.store_blob(address, parts, deadline)).await?,
-            };
-            Data::Blob(staged.0.insert((id, blob)).1.clone())
-        } else {
-            Data::Inline(pieces)
+        let (data, inline_bytes) = match len > ROUND_BYTES {
+            true => (Data::Blob(Box::pin(self.stage((address, head), (id, pieces), staged, deadline)).await?), 0),
+            false => {
+                self.discard(address, std::mem::take(staged));
+                (Data::Inline(pieces), len as u64)
+            }
         };
-
         let (mut state, goes_on) = (draft.state, head.id() == Some(id));
         let Tables { producers, claims } = state.replace_tables(Tables::default());
         let tables = StoredTables { producers: producers.0, forks: draft.forks, claims };
-        let (mut base, mut tables_blob) = (head.base.clone(), head.record.tables_blob.clone());
-        let mut changes = (changes(&base.producers, &tables.producers), changes(&base.forks, &tables.forks));
-        let entries = tables.producers.len() + tables.forks.len();
-        if entries == 0 {
-            (base, tables_blob, changes) = Default::default();
-        } else if changes.0.len() + changes.1.len()
-            > (4 * entries).isqrt().clamp(LEAST_TABLE_CHANGES, MOST_TABLE_CHANGES)
-        {
-            let whole = record::encode(&tables)?;
-            let parts = whole.chunks(TABLE_PART_BYTES).map(|part| Ok((whole.slice_ref(part), part.len())));
-            let parts: Vec<_> = parts.collect();
-            (base, tables_blob, changes) = (
-                Arc::new(tables),
-                Some(Box::pin(self.store_blob(address, parts, deadline)).await?),
-                Default::default(),
-            );
-        }
-        let last_blob =
-            if matches!(head.record.data, Data::Blob(_)) { Some(head.seq) } else { head.record.earlier_blob };
-        let record = Record {
+        let (old, new) = (head.record.state.view, state.view);
+        let frees_space =
+            old.life != new.life || old.earliest != new.earliest || tables.claims.hull() != head.tables.claims.hull();
+        let mut record = Record {
             name: address.name.clone(),
             nonce: fastrand::u64(..),
             previous: head.seq,
             first: goes_on.then(|| head.first()),
-            earlier_blob: last_blob.filter(|_| goes_on),
+            earlier_blob: head.record.last_blob(head.seq).filter(|_| goes_on),
             start: state.view.tail - len as u64,
             data,
             config: draft.config,
             state,
-            tables_blob,
-            producers: changes.0,
-            forks: changes.1,
+            tables_blob: None,
+            producers: Vec::new(),
+            forks: Vec::new(),
+            bookkeeping: updated(draft.bookkeeping, goes_on, inline_bytes),
         };
-        Ok((record, base))
+        // A new fork of a stream that has kept everything frees nothing.
+        if goes_on && frees_space && (new.earliest > 0 || new.life != Life::Live) {
+            note_freed(&mut record.bookkeeping, draft.moment.now);
+        }
+        let with_tables = (&tables, draft.wants_whole_tables);
+        self.store_tables((address, head), (&mut record, inline_bytes), with_tables, deadline).await?;
+        let mut new_task = None;
+        if head.config().is_none() && new.life == Life::Absent {
+            record.bookkeeping.task_at = None;
+        } else if let Some(at) = missing_task(&record, draft.moment) {
+            let task = new_task.insert(Box::new(Task::new(at, address.name, Work::Planned(at))));
+            Box::pin(self.catalog.add_task(task, deadline)).await?;
+            record.bookkeeping.task_at = Some(at);
+        }
+        Ok((Head { seq: 0, record, tables }, new_task))
     }
 
-    /// Each part comes with how much of the whole it has.
-    async fn store_blob(
+    async fn stage(
         &self,
-        address: &Address<'_>,
-        parts: impl IntoIterator<Item = Result<(Bytes, usize), Error>>,
+        (address, head): (&Address<'_>, &Head),
+        (id, pieces): (StreamId, Vec<Piece>),
+        staged: &mut Staged,
         deadline: Instant,
     ) -> Result<Blob, Error> {
-        let id = fastrand::u64(..);
-        let subject = &address.blob(id);
-        let put = |part: Result<(Bytes, usize), Error>| async move {
-            let (part, len) = part?;
-            let seq = address.shard.put(subject, None, part, deadline).await?;
-            Ok::<_, Error>((seq.ok_or(UNREADABLE)?, len as u32))
-        };
-        let parts = stream::iter(parts).map(put).buffered(PARTS_AT_ONCE).try_collect().await;
-        parts
-            .map(|parts| Blob { id, parts })
-            .inspect_err(|_| self.discard_blob(address, Some(Blob { id, parts: Vec::new() })))
+        let valid_for = (id, head.record.bookkeeping.blob_searches);
+        if let Some(staged) = staged.0.as_ref().filter(|staged| staged.valid_for == valid_for) {
+            return Ok(staged.blob.clone());
+        }
+        self.discard(address, std::mem::take(staged));
+        // Each part is encoded only when it is sent, so that no step takes as long as the whole append.
+        let parts = pieces.into_iter().map(|piece| Ok((record::encode(&piece)?, piece.data.len())));
+        let (blob, task) = self.store_blob((address, head), parts, deadline).await?;
+        Ok(staged.0.insert(StagedBlob { blob, task, valid_for }).blob.clone())
     }
 
     pub(super) fn discard(&self, address: &Address<'_>, staged: Staged) {
-        self.discard_blob(address, staged.0.map(|(_, blob)| blob));
-    }
-
-    /// Purges a blob in the background. If that fails, the blob is purged along with its stream.
-    fn discard_blob(&self, address: &Address<'_>, blob: Option<Blob>) {
-        let Some(blob) = blob else { return };
-        let (node, name) = (self.clone(), address.name.clone());
-        tokio::spawn(async move {
-            let purge = async { node.purge_blob(&node.address(&name)?, &blob).await };
-            purge.await.unwrap_or_else(|error| tracing::warn!("an unused blob of the stream {name} stays: {error}"));
-        });
-    }
-
-    pub(super) async fn purge_blob(&self, address: &Address<'_>, blob: &Blob) -> Result<(), Error> {
-        address.shard.purge(&address.blob(blob.id), Seq::MAX >> 1, self.deadline()).await
+        staged.0.inspect(|staged| self.discard_blob(address, staged.blob.id));
     }
 
     /// Publishing the same message again is safe, since only one can follow `head`. Not even a rejection proves that it
@@ -167,6 +149,7 @@ impl Node {
         // Only a name that was free already may go back to having no record.
         let condition = Condition { after: head.seq, expires: head.config().is_none() && new.config().is_none() };
         let (mut is_in_doubt, mut was_rejected, mut pause) = (false, false, Duration::from_millis(1));
+        let started = Instant::now();
         let settle = async {
             loop {
                 match address.shard.publish_once(&subject, Some(condition), payload.clone(), deadline).await? {
@@ -186,7 +169,8 @@ impl Node {
                         let later = Box::pin(self.refresh(address, false, deadline)).await?;
                         if later.head.seq != head.seq {
                             let own = (head.seq, new.record.nonce);
-                            return Box::pin(self.find_outcome(address, own, later, is_in_doubt, deadline)).await;
+                            let doubt = (is_in_doubt, started);
+                            return Box::pin(self.find_outcome(address, own, later, doubt, deadline)).await;
                         }
                         // Somebody's record is about to be committed.
                         sleep(pause).await;
@@ -206,7 +190,7 @@ impl Node {
         address: &Address<'_>,
         (previous, nonce): (Seq, u64),
         later: Found,
-        is_in_doubt: bool,
+        (is_in_doubt, sent_at): (bool, Instant),
         deadline: Instant,
     ) -> Result<CommitOutcome, Error> {
         let successor = match &later.head.record {
@@ -217,7 +201,7 @@ impl Node {
                 // There is a later record, so a server that finds none lags.
                 match address.shard.read(&address.records(), previous + 1, 1, deadline).await?.first() {
                     Some(next) => {
-                        break record::decode(&next.payload).map(|next: Record| Some((next.previous, next.nonce)))?;
+                        break Record::decode(&next.payload).map(|next| Some((next.previous, next.nonce)))?;
                     }
                     None => address.shard.pause(deadline).await?,
                 }
@@ -225,9 +209,20 @@ impl Node {
         };
         match successor.filter(|(follows, _)| *follows == previous) {
             Some((_, theirs)) if theirs == nonce => Ok(CommitOutcome::Won(later)),
-            // It has been purged since.
-            None if is_in_doubt => Err(UNCONFIRMED),
+            // It has been purged since. Given the time, it may have been this record, whatever the answer was.
+            None if is_in_doubt || sent_at.elapsed().as_secs() > PACKED_RECORDS_STAY_SECONDS / 2 => Err(UNCONFIRMED),
             _ => Ok(CommitOutcome::Lost(later)),
         }
     }
+}
+
+/// The bookkeeping of a record with `bytes` of inline data. A new stream inherits what is left to purge of the last.
+fn updated(last: Bookkeeping, goes_on: bool, bytes: u64) -> Bookkeeping {
+    let (unpacked, packs) = if goes_on { (last.unpacked, last.packs) } else { Default::default() };
+    Bookkeeping { unpacked: unpacked.with(bytes), packs, is_unknown: false, ..last }
+}
+
+fn note_freed(bookkeeping: &mut Bookkeeping, now: Timestamp) {
+    bookkeeping.freeing_commits = bookkeeping.freeing_commits.wrapping_add(1);
+    bookkeeping.purge_at.get_or_insert(now.plus_seconds(PURGE_DELAY_SECONDS));
 }

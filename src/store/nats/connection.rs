@@ -2,14 +2,16 @@
 //!
 //! The client's own requests take one reply, and are never forgotten if none comes.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::connection::State;
 use async_nats::subject::ToSubject;
-use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, HeaderMap, Message, PublishError, Subscriber};
+use async_nats::{
+    Client, ConnectErrorKind, ConnectOptions, Event, HeaderMap, Message, PublishError, ServerError, Subscriber,
+};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
@@ -28,28 +30,44 @@ pub const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(1500);
 pub const MAX_REPLIES: usize = 2048;
 /// A server drops all of its queued API requests once it has 10,000.
 const MAX_API_REQUESTS: usize = 256;
+/// Each can have a quarter of a MiB, and a server drops a connection that has 64 MB waiting for it.
+const MAX_LISTED_RECORDS: usize = 160;
+const MAX_VIOLATIONS: usize = 64;
 
 /// Boxed, since a channel allocates for 32 replies at once.
 type Waiting = Arc<Mutex<HashMap<u64, mpsc::Sender<Box<Message>>>>>;
 
 pub struct Connection {
     pub client: Client,
+    /// What the subjects of JetStream's API start with.
+    pub api_prefix: String,
     pub api_requests: Semaphore,
+    pub listed_records: Semaphore,
     inbox: String,
     waiting: Waiting,
     requests: AtomicU64,
-    disruptions: Arc<AtomicU64>,
+    events: Arc<Events>,
+}
+
+/// What the client has reported.
+#[derive(Default)]
+struct Events {
+    disruptions: AtomicU64,
+    /// What the servers have said of each thing that the account may not do.
+    violations: Mutex<BTreeSet<String>>,
 }
 
 impl Connection {
     /// A cluster that is away is waited for, in the background.
     pub async fn connect(settings: &Settings) -> Result<Arc<Self>, String> {
         use ConnectErrorKind::{Dns, Io, TimedOut};
-        let disruptions = Arc::new(AtomicU64::new(0));
-        let client = match options(settings, &disruptions)?.connect(&settings.servers).await {
+        let events = Arc::new(Events::default());
+        let client = match options(settings, &events)?.connect(&settings.servers).await {
             Err(error) if matches!(error.kind(), Dns | Io | TimedOut) && !error.to_string().contains("certificate") => {
-                tracing::warn!("NATS cannot be reached yet: {error}");
-                options(settings, &disruptions)?.retry_on_initial_connect().connect(&settings.servers).await
+                let is_silent = error.kind() == TimedOut && !settings.tls.comes_first;
+                let hint = if is_silent { "; a server with handshake_first needs --nats-tls-first" } else { "" };
+                tracing::warn!("NATS cannot be reached yet: {error}{hint}");
+                options(settings, &events)?.retry_on_initial_connect().connect(&settings.servers).await
             }
             connected => connected,
         };
@@ -58,12 +76,27 @@ impl Connection {
         let replies = client.subscribe(format!("{inbox}.*")).await.map_err(|error| error.to_string())?;
         tokio::spawn(deliver(replies, waiting.clone()));
         let api_requests = Semaphore::new(MAX_API_REQUESTS);
-        Ok(Arc::new(Self { client, api_requests, inbox, waiting, requests: AtomicU64::new(0), disruptions }))
+        let listed_records = Semaphore::new(MAX_LISTED_RECORDS);
+        let api_prefix = settings.domain.as_ref().map_or("$JS.API".into(), |domain| format!("$JS.{domain}.API"));
+        Ok(Arc::new(Self {
+            client,
+            api_prefix,
+            api_requests,
+            listed_records,
+            inbox,
+            waiting,
+            requests: AtomicU64::new(0),
+            events,
+        }))
     }
 
     /// Grows whenever published messages may have been missed.
     pub fn disruptions(&self) -> u64 {
-        self.disruptions.load(Relaxed)
+        self.events.disruptions.load(Relaxed)
+    }
+
+    pub fn violations(&self) -> Vec<String> {
+        self.events.violations.lock().iter().cloned().collect()
     }
 
     /// Sends a message that expects replies. Returns `None` if it was certainly not sent.
@@ -95,8 +128,8 @@ impl Connection {
     }
 }
 
-fn options(settings: &Settings, disruptions: &Arc<AtomicU64>) -> Result<ConnectOptions, String> {
-    let disruptions = disruptions.clone();
+fn options(settings: &Settings, events: &Arc<Events>) -> Result<ConnectOptions, String> {
+    let events = events.clone();
     let mut options = ConnectOptions::new()
         .name(env!("CARGO_PKG_NAME"))
         .no_echo()
@@ -107,13 +140,22 @@ fn options(settings: &Settings, disruptions: &Arc<AtomicU64>) -> Result<ConnectO
             match event {
                 Event::Connected => tracing::info!("connected to NATS"),
                 Event::ClientError(error) => tracing::debug!("NATS: {error}"),
+                Event::ServerError(ServerError::Other(text)) if text.starts_with("Permissions Violation") => {
+                    let violations = &mut *events.violations.lock();
+                    if violations.len() < MAX_VIOLATIONS && violations.insert(text.clone()) {
+                        tracing::warn!("NATS: {text}");
+                    }
+                }
                 disruption => {
-                    disruptions.fetch_add(1, Relaxed);
+                    events.disruptions.fetch_add(1, Relaxed);
                     tracing::warn!("NATS: {disruption}");
                 }
             }
             std::future::ready(())
         });
+    if settings.tls.comes_first {
+        options = options.tls_first();
+    }
     if let Some(path) = &settings.tls.authority {
         options = options.add_root_certificates(path.clone()).require_tls(true);
     }

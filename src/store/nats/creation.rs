@@ -1,4 +1,4 @@
-//! Creating a stream, which takes up to three messages.
+//! Creating a stream, which takes up to four messages.
 //!
 //! The claim on a fork's source and the catalog's entry come first, and the stream's record last. Whoever finds either
 //! of the first two without its stream writes a record of its own before removing them, so a creation that is still
@@ -9,13 +9,14 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::cached_head::Found;
+use super::catalog::{Task, Work};
 use super::draft::Draft;
 use super::node::Node;
-use crate::protocol::{Config, Name, State, StreamId};
+use super::record::Record;
+use super::schedule::missing_task;
+use crate::protocol::{Config, Name, StreamId};
 use crate::store::error::Error;
 use crate::store::proposal::{Created, NewStream, ProposedCreate};
-
-const IMPORT_SECONDS: u64 = 10;
 
 enum Attempt {
     Created(Created),
@@ -36,8 +37,7 @@ impl Node {
         }
         loop {
             if let Some(config) = found.head.config() {
-                let confirmed = proposal.confirm(config, &found.head.record.state);
-                return confirmed.inspect_err(|_| self.schedule_fork_check(&found.head));
+                return proposal.confirm(config, &found.head.record.state);
             }
             match self.create_after(&found, &proposal).await? {
                 Attempt::Created(created) => return Ok(created),
@@ -50,6 +50,8 @@ impl Node {
     async fn create_after(&self, free: &Found, proposal: &Arc<ProposedCreate>) -> Result<Attempt, Error> {
         let (name, basis, now) = (&free.head.record.name, free.head.seq, self.context.clock.now());
         let contents = proposal.contents()?;
+        // If the name's last stream was a fork, nothing will lead to its claim once this one has been created.
+        self.pass_claim_on(&free.head).await?;
         let source = contents.source.as_ref().map(|(source, _)| source);
         let id = self.next_id(free.head.record.config.iter().chain(source.map(|source| &source.config)));
         let id = proposal.imported.as_ref().map_or(id, |description| id.max(description.least_id()));
@@ -57,22 +59,18 @@ impl Node {
             Some(source) => self.claim(source, (name.clone(), id), proposal.clone()).await?,
             None => proposal.decide(None, id, now)?,
         };
-        let mut state = State::absent();
-        state.apply(&change);
-        let has_retention = state.lifetime(&config).has_retention();
-        let due = match &proposal.imported {
-            // Most imports have finished by then. The scan of all names finds the others.
-            Some(description) => description.may_fall_due().then(|| now.plus_seconds(IMPORT_SECONDS)),
-            None if has_retention => Some(now),
-            None => state.due(&config, self.context.clock.moment()),
-        };
+        let mut record = Record { config: Some(config.clone()), ..Record::none(name) };
+        record.state.apply(&change);
+        let task_at = missing_task(&record, self.context.clock.moment());
         let create = async {
-            self.catalog.add(name, due, self.deadline()).await?;
+            let task = task_at.map(|at| Task::new(at, name, Work::Planned(at)));
+            self.catalog.add_name(name, task.as_ref(), self.deadline()).await?;
             let chunks = contents.chunks.clone();
             let decide = move |draft: &mut Draft| {
                 let is_free = draft.basis == basis && !draft.is_changed;
                 if is_free {
                     draft.apply(&change, &chunks);
+                    draft.bookkeeping.task_at = task_at;
                 }
                 Ok(is_free)
             };
@@ -82,10 +80,8 @@ impl Node {
             })
         };
         let attempt = create.await;
-        match (&attempt, config.source_name()) {
-            (Ok(Attempt::Created(_)), _) | (_, None) => {}
-            (Ok(Attempt::Conflict(_)), Some(source)) => self.set_claim(source, (name.clone(), config.id), None).await?,
-            (Err(_), Some(source)) => self.catalog.schedule(source, now),
+        if let (Ok(Attempt::Conflict(_)), Some(source)) = (&attempt, config.source_name()) {
+            self.set_claim(source, (name.clone(), config.id), None).await?;
         }
         attempt
     }

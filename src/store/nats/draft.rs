@@ -1,6 +1,7 @@
 //! A stream while a round's requests are decided on it.
 
-use super::record::{ForkId, Head, Piece};
+use super::bookkeeping::Bookkeeping;
+use super::record::{ForkId, Head, Piece, Record};
 use super::reply::Seq;
 use crate::protocol::table::Table;
 use crate::protocol::{Change, Claim, Config, Expiry, Life, Moment, Refusal, State, StreamId, Timestamp, TtlMode};
@@ -13,7 +14,10 @@ pub struct Draft {
     pub config: Option<Config>,
     pub state: State,
     pub forks: Table<ForkId, Claim>,
+    pub bookkeeping: Bookkeeping,
     pub is_changed: bool,
+    /// Asks for a record with the whole tables, so that those before it can be purged.
+    pub wants_whole_tables: bool,
     chunker: Chunker,
     chunks: Vec<Chunk>,
 }
@@ -33,12 +37,14 @@ impl Draft {
             moment,
             config: head.record.config.clone(),
             state: head.state(),
-            forks: head.forks(),
+            forks: head.tables.forks.clone(),
+            bookkeeping: head.record.bookkeeping,
             is_changed: false,
+            wants_whole_tables: false,
             chunker: Chunker::default(),
             chunks: Vec::new(),
         };
-        if deadline(head, moment).is_some_and(|deadline| deadline <= moment.now) {
+        if deadline(&head.record, moment).is_some_and(|deadline| deadline <= moment.now) {
             draft.apply(&Change::Delete, PreparedChunks::NONE);
         }
         draft
@@ -90,7 +96,7 @@ impl Draft {
     }
 }
 
-pub fn deadline(head: &Head, moment: Moment) -> Option<Timestamp> {
-    let (config, state) = (head.config()?, &head.record.state);
+pub fn deadline(record: &Record, moment: Moment) -> Option<Timestamp> {
+    let (config, state) = (record.config.as_ref()?, &record.state);
     Some(Timestamp(state.deadline(config, moment)?.0.saturating_add(read_recording_millis(config, state).unwrap_or(0))))
 }

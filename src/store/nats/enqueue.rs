@@ -98,7 +98,6 @@ impl Node {
     async fn pass_claim_on_or_retry(&self, head: &Head) {
         if let Err(error) = self.pass_claim_on(head).await {
             tracing::warn!("the source of the fork {} is released later: {error}", head.record.name);
-            self.catalog.schedule(&head.record.name, self.context.clock.now());
         }
     }
 }

@@ -11,14 +11,13 @@ use async_nats::Message;
 use futures_util::StreamExt;
 use tokio::time::{Instant, sleep_until};
 
-use super::address::{Address, class};
+use super::address::Address;
 use super::cached_head::{CachedHead, with_cached_head};
 use super::draft::read_recording_millis;
 use super::errors::{NO_QUORUM, UNREADABLE};
 use super::node::Node;
-use super::record;
 use super::reply::Stored;
-use crate::protocol::{Life, Name};
+use crate::protocol::Life;
 use crate::store::cache::Stream;
 use crate::store::error::Error;
 
@@ -71,7 +70,7 @@ impl Node {
                 ask_at.min(now + touch_interval.map_or(LINGER, |millis| Duration::from_millis(millis.max(50))));
             outcome = tokio::select! {
                 record = records.next() => self.hear(&address, record.ok_or(Error::Stopping)?).await,
-                () = self.missed_remote_changes() => self.refresh(&address, false, self.deadline()).await.map(drop),
+                () = self.recovered.notified() => self.refresh(&address, false, self.deadline()).await.map(drop),
                 () = sleep_until(wake_at) => match wake_at == ask_at {
                     true => self.refresh(&address, false, self.deadline()).await.map(drop),
                     false => {
@@ -86,26 +85,14 @@ impl Node {
 
     async fn hear(&self, address: &Address<'_>, message: Message) -> Result<(), Error> {
         let seq = message.headers.as_ref().and_then(|headers| headers.get_last("Nats-Sequence")?.as_str().parse().ok());
-        let (stored, deadline) = (Stored { seq: seq.ok_or(UNREADABLE)?, payload: message.payload }, self.deadline());
+        let (stored, deadline) = (
+            Stored { seq: seq.ok_or(UNREADABLE)?, subject: address.records(), payload: message.payload },
+            self.deadline(),
+        );
         if self.cached(address.name).is_some_and(|known| known.head.seq >= stored.seq) {
             return Ok(());
         }
         let head = self.head_from(address, &stored, deadline).await?.ok_or(NO_QUORUM)?;
         self.install_with_ancestors(address, head, deadline).await.map(drop)
-    }
-
-    /// From now on the store's observer hears of every node's writes to the streams of a feature, or else of users.
-    pub async fn observe_remote_changes(&self, prefix: &str) -> Result<(), Error> {
-        let subject = format!("{}.live.{}.*", self.settings.prefix, class(prefix));
-        let (mut records, node) =
-            (self.connection.client.subscribe(subject).await.map_err(|_| Error::Stopping)?, self.clone());
-        tokio::spawn(async move {
-            while let Some(record) = records.next().await {
-                if let Ok(name) = record::decode::<Name>(&record.payload) {
-                    node.context.tell_observer(&name);
-                }
-            }
-        });
-        Ok(())
     }
 }

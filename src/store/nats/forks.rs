@@ -1,22 +1,26 @@
 //! A fork's claim on its source.
 //!
 //! Fork and source are in different records, so the claim is made before the fork is created, and shrinks after the fork
-//! has. A node that dies in between leaves a source that keeps too much, until maintenance finds out.
+//! has. A node that dies in between leaves a source that keeps too much, until a task finds out.
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
+
 use super::cached_head::Found;
+use super::catalog::{Task, Work};
 use super::draft::Draft;
 use super::node::Node;
 use super::record::{ForkId, Head};
-use crate::protocol::{Config, Life, Name, Refusal, State};
+use crate::protocol::{Config, Name, Refusal, State, StreamId};
 use crate::store::cache::Stream;
 use crate::store::error::Error;
 use crate::store::proposal::{NewStream, ProposedCreate};
 
 const MAX_FORKS: usize = 100_000;
-/// How many of a source's forks are checked each time.
-const CHECKED_AT_ONCE: usize = 16;
+/// By then a fork has been created, unless its node has died.
+const CLAIM_CHECK_SECONDS: u64 = 20;
+const TASKS_AT_ONCE: usize = 64;
 
 impl Node {
     /// Decides a fork on its source, and commits its claim there. If another attempt has a claim under the same name
@@ -27,6 +31,8 @@ impl Node {
         fork: ForkId,
         proposal: Arc<ProposedCreate>,
     ) -> Result<NewStream, Error> {
+        let check_at = self.context.clock.now().plus_seconds(CLAIM_CHECK_SECONDS);
+        self.catalog.add_task(&Task::new(check_at, &source.name, Work::Claim(fork.0.clone())), self.deadline()).await?;
         let Config { id: source_id, .. } = source.config;
         let decide = move |draft: &mut Draft| {
             draft.live_as(source_id).map_err(Refusal::about_source)?;
@@ -45,22 +51,25 @@ impl Node {
         Ok(self.enqueue(&source.name, Some(0), decide).await?.0)
     }
 
-    /// Has maintenance check whether the forks that keep a deleted stream's name still exist.
-    pub(super) fn schedule_fork_check(&self, head: &Head) {
-        if head.record.state.view.life == Life::SoftDeleted {
-            self.catalog.schedule(&head.record.name, self.context.clock.now());
-        }
-    }
-
-    /// Drops some of the claims that have no fork.
-    pub(super) async fn check_forks(&self, head: &Head) -> Result<(), Error> {
-        let forks = head.forks();
-        for fork in fastrand::choose_multiple(forks.keys(), CHECKED_AT_ONCE) {
-            if self.fence(&fork.0).await?.head.id() != Some(fork.1) {
-                self.set_claim(&head.record.name, fork.clone(), None).await?;
+    /// Drops the claims on a source that were made for a fork of this name, which was then not created.
+    pub(super) async fn check_claim(&self, source: &Name, fork: &Name) -> Result<(), Error> {
+        let (head, ids) =
+            (self.read_confirmed(source).await?.head, (fork.clone(), StreamId(0))..=(fork.clone(), StreamId(u64::MAX)));
+        for (claimed_for, _) in head.tables.forks.range(ids) {
+            if self.fence(fork).await?.head.id() != Some(claimed_for.1) {
+                self.set_claim(source, claimed_for.clone(), None).await?;
             }
         }
         Ok(())
+    }
+
+    /// Has the claims checked that were made before each had a task of its own.
+    pub(super) async fn plan_claim_checks(&self, source: &Head) -> Result<(), Error> {
+        let now = self.context.clock.now();
+        let tasks =
+            source.tables.forks.keys().map(|(fork, _)| Task::new(now, &source.record.name, Work::Claim(fork.clone())));
+        let add = |task| async move { self.catalog.add_task(&task, self.deadline()).await };
+        stream::iter(tasks.collect::<Vec<_>>()).map(add).buffer_unordered(TASKS_AT_ONCE).try_collect().await
     }
 
     /// If a name is free, writes a record that says so. A creation that is under way must then start again.

@@ -1,5 +1,7 @@
 //! Finding out whether the cluster answers, by writing a probe to each shard once a second.
 
+use std::ops::Bound;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -17,7 +19,7 @@ const SILENCE_OF_ALL: Duration = Duration::from_secs(3);
 const SILENCE_OF_ANY: Duration = Duration::from_secs(15);
 
 impl Node {
-    fn all_shards(&self) -> impl Iterator<Item = &Shard> {
+    pub(super) fn all_shards(&self) -> impl Iterator<Item = &Shard> {
         self.shards.get().into_iter().flatten().chain([&self.catalog.shard])
     }
 
@@ -26,6 +28,22 @@ impl Node {
             && self.all_shards().any(|shard| shard.silence() < SILENCE_OF_ALL)
             && self.all_shards().all(|shard| shard.silence() < SILENCE_OF_ANY);
         if is_reachable { Ok(()) } else { Err(NO_QUORUM) }
+    }
+
+    pub fn check_ready(&self) -> Result<(), Error> {
+        self.check_reachable()?;
+        if self.can_list.load(Relaxed) {
+            Ok(())
+        } else {
+            Err(Error::Busy("the list of streams is being brought up to date"))
+        }
+    }
+
+    /// Returns whether streams can be listed.
+    pub(super) async fn try_listing(&self) -> bool {
+        let can_list = self.catalog.names(Bound::Unbounded, "", 1, self.settings.timeout).await.is_ok();
+        self.can_list.store(can_list, Relaxed);
+        can_list
     }
 
     pub(super) async fn probe_shards_forever(&self) {

@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
 use super::address::Address;
 use super::cached_head::{CachedHead, Found, with_cached_head};
 use super::node::Node;
-use super::record::{self, Blob, Data, Head, Record, StoredTables};
-use super::reply::{Seq, Stored};
-use crate::protocol::{Config, Life, Name, State, StreamId};
+use super::record::{Data, Head, Record};
+use super::reply::Stored;
+use crate::protocol::{Config, Life, Name, State};
 use crate::store::cache::Stream;
 use crate::store::chunk::Chunk;
 use crate::store::error::Error;
@@ -68,40 +66,16 @@ impl Node {
         }
     }
 
-    /// Returns `None` if the blob of its tables has been replaced since.
+    /// Returns `None` if what its tables follow from has been replaced since.
     pub(super) async fn head_from(
         &self,
         address: &Address<'_>,
         stored: &Stored,
         deadline: Instant,
     ) -> Result<Option<Head>, Error> {
-        let record: Record = record::decode(&stored.payload)?;
-        record.config.iter().for_each(|config| record.state.load_offset_ids(config, StreamId::default()));
-        let base = match (&record.tables_blob, self.cached(address.name)) {
-            (None, _) => Arc::default(),
-            (blob, Some(known)) if known.head.record.tables_blob == *blob => known.head.base.clone(),
-            (Some(blob), _) => match self.parts(address, blob, 0..blob.parts.len(), deadline).await? {
-                Some(parts) => Arc::new(StoredTables::decode(&parts.concat())?),
-                None => return Ok(None),
-            },
-        };
-        Ok(Some(Head { seq: stored.seq, record, base }))
-    }
-
-    /// None if the blob has been purged.
-    pub(super) async fn parts(
-        &self,
-        address: &Address<'_>,
-        blob: &Blob,
-        wanted: std::ops::Range<usize>,
-        deadline: Instant,
-    ) -> Result<Option<Vec<Bytes>>, Error> {
-        let subject = &address.blob(blob.id);
-        let read = |&(seq, _): &(Seq, u32)| async move {
-            let found = address.shard.read(subject, seq, 1, deadline).await?;
-            Ok::<_, Error>(found.into_iter().find(|stored| stored.seq == seq).map(|stored| stored.payload))
-        };
-        Ok(try_join_all(blob.parts[wanted].iter().map(read)).await?.into_iter().collect())
+        let record = Record::decode(&stored.payload)?;
+        let tables = self.load_tables(address, (stored.seq, &record), deadline).await?;
+        Ok(tables.map(|tables| Head { seq: stored.seq, record, tables }))
     }
 
     /// A fork reads through its source, so the ancestors that are not cached are loaded first.
@@ -162,6 +136,7 @@ impl Node {
                 start = chunk.end();
             }
         }
+        (head.record.producers, head.record.forks) = Default::default();
         let (head, view) = (Arc::new(head), inner.committed);
         (inner.state, inner.saved) = (head.record.state.clone(), head.record.state.view.tail);
         inner.show_state();

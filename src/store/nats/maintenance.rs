@@ -1,143 +1,118 @@
-//! Expiring streams and running their upkeep on time, and giving their space back.
-//!
-//! Every node does this for every stream, and each step may be repeated. A node also scans all names, at one a second,
-//! and in that way finishes whatever a dead node has left undone.
+//! Doing one task: expiring a stream, running its upkeep, packing it, and giving its space back. Every step may be repeated.
 
-use std::ops::Bound;
-use std::time::Duration;
-
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use tokio::time::{MissedTickBehavior, interval};
-
-use super::address::Address;
+use super::bookkeeping::{Packs, Unpacked};
 use super::cached_head::Found;
-use super::catalog::with_random_delay;
+use super::catalog::{Task, Work};
+use super::draft::Draft;
 use super::node::Node;
-use super::record::{self, Data, Head, Record};
-use super::schedule::PURGE_PERIOD_MILLIS;
-use crate::protocol::Name;
+use super::record::Head;
+use super::schedule::{PACKED_RECORDS_STAY_SECONDS, PURGE_DELAY_SECONDS, due};
+use crate::protocol::{Name, Timestamp};
 use crate::store::context::Upkeep;
 use crate::store::error::Error;
 
-const TICK: Duration = Duration::from_millis(250);
-const TICKS_PER_SCANNED_NAME: u32 = 4;
-const STREAMS_AT_ONCE: usize = 64;
-const FAILURE_PAUSE_SECONDS: u64 = 5;
-/// How often a stream with retention is looked at, in case its writer has died.
-const RETENTION_CHECK_SECONDS: u64 = 60;
+const UPKEEP_WAITS: Error = Error::Busy("the upkeep of a stream waits for that of others");
+
+/// What a task has done about the needs that its stream's head showed.
+#[derive(Clone, Copy, Default)]
+struct Done {
+    /// The count of freeing commits up to which all has been purged.
+    purged: Option<u32>,
+    /// Whether a purge had to leave records that the tables follow from.
+    needs_whole_tables: bool,
+    packed: Option<(Unpacked, Option<Packs>)>,
+}
 
 impl Node {
-    pub(super) async fn maintain_forever(&self, upkeep: &Upkeep) {
-        let (mut ticks, mut under_way, mut last_scanned) = (interval(TICK), FuturesUnordered::new(), None);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut count = 0;
-        loop {
-            tokio::select! {
-                Some(()) = under_way.next() => {}
-                _ = ticks.tick() => {
-                    count = (count + 1) % TICKS_PER_SCANNED_NAME;
-                    if count == 0 {
-                        last_scanned = self.scan_next(last_scanned.take());
-                    }
-                }
-            }
-            while under_way.len() < STREAMS_AT_ONCE
-                && let Some(name) = self.catalog.take_due(self.context.clock.now())
-            {
-                under_way.push(self.maintain_or_retry(name, upkeep));
-            }
+    /// Returns whether the task's name has turned out to be free, so that the catalog can drop it.
+    pub(super) async fn do_task(&self, Task { name, work, .. }: &Task, upkeep: &Upkeep) -> Result<bool, Error> {
+        match work {
+            Work::Planned(at) => self.maintain(name, Some(*at), upkeep).await,
+            Work::Review => self.maintain(name, None, upkeep).await,
+            Work::Claim(fork) => self.check_claim(name, fork).await.map(|()| false),
+            Work::Blob { id, after } => self.purge_blob_if_unused(name, *id, *after).await.map(|()| false),
         }
     }
 
-    /// Schedules the name after the last, and returns it.
-    fn scan_next(&self, last: Option<Name>) -> Option<Name> {
-        let next = self.catalog.names(last.as_ref().map_or(Bound::Unbounded, Bound::Excluded), "", 1).pop()?;
-        self.catalog.schedule(&next, self.context.clock.now());
-        Some(next)
-    }
-
-    async fn maintain_or_retry(&self, name: Name, upkeep: &Upkeep) {
-        match self.maintain(&name, upkeep).await {
-            // The stream was deleted or trimmed meanwhile, and whoever did that comes back to it.
-            Ok(()) | Err(Error::Refused(_) | Error::Stopping) => {}
-            Err(error) => {
-                if !matches!(error, Error::Unreachable(_) | Error::Unconfirmed { .. }) {
-                    tracing::error!("the stream {name} could not be expired, trimmed or compacted: {error}");
-                }
-                self.catalog.schedule(&name, self.context.clock.now().plus_seconds(FAILURE_PAUSE_SECONDS));
-            }
-        }
-    }
-
-    async fn maintain(&self, name: &Name, upkeep: &Upkeep) -> Result<(), Error> {
+    /// `planned_at` is the time under which the stream's records know the task, if they do.
+    async fn maintain(&self, name: &Name, planned_at: Option<Timestamp>, upkeep: &Upkeep) -> Result<bool, Error> {
         // Reading a stream expires it if its time has come.
-        let (Found { head, stream }, now) = (self.read_confirmed(name).await?, self.context.clock.now());
-        let Some(stream) = stream else { return self.purge_deleted(name).await };
-        let has_retention = head.record.state.lifetime(&stream.config).has_retention();
-        let check_at = has_retention.then(|| now.plus_seconds(RETENTION_CHECK_SECONDS));
-        let is_due = self.due(&head).is_some_and(|due| due <= now);
-        self.due(&head)
-            .into_iter()
-            .chain(check_at)
-            .min()
-            .inspect(|&due| self.catalog.schedule(name, with_random_delay(due.max(now))));
-        if is_due {
-            upkeep(stream).await?;
-            if now.0 % PURGE_PERIOD_MILLIS > 2 * TICK.as_millis() as u64 {
-                return Ok(());
+        let Found { mut head, mut stream } = self.read_confirmed(name).await?;
+        if stream.is_none() {
+            if self.purge_deleted(name).await? {
+                return Ok(true);
+            }
+            Found { head, stream } = self.read_confirmed(name).await?;
+        }
+        let (address, bookkeeping, moment) =
+            (self.address(name)?, head.record.bookkeeping, self.context.clock.moment());
+        let mut done = Done::default();
+        if let Some(stream) = stream {
+            if bookkeeping.is_unknown || planned_at.is_none() {
+                self.plan_claim_checks(&head).await?;
+            }
+            if bookkeeping.purge_at.is_some_and(|at| at <= moment.now) {
+                self.pass_claim_on(&head).await?;
+                done.needs_whole_tables = !self.purge_unneeded(&address, &head).await?;
+                done.purged = (!done.needs_whole_tables).then_some(bookkeeping.freeing_commits);
+            }
+            // Packing puts the next purge off, so it waits for one that is pending.
+            if bookkeeping.unpacked.needs_packing() && bookkeeping.purge_at.is_none_or(|at| at <= moment.now) {
+                let packs = self.pack(&address, &head, stream.config.id).await?;
+                let is_all = packs.is_none_or(|packs| packs.last_record >= head.seq);
+                done.packed = Some((if is_all { bookkeeping.unpacked } else { Unpacked::default() }, packs));
+            }
+            if due(&head.record, moment).is_some_and(|due| due <= moment.now) {
+                let outcome = match upkeep(stream).await {
+                    // The stream was deleted or trimmed meanwhile, which is as good.
+                    Err(Error::Refused(_)) => Ok(()),
+                    outcome => outcome,
+                };
+                let is_waiting = self.cached(name).is_some_and(|now| now.head.seq == head.seq);
+                // The task is tried again later, but what has been done must be kept.
+                if let Err(error) = outcome.and(if is_waiting { Err(UPKEEP_WAITS) } else { Ok(()) }) {
+                    if done.purged.is_some() || done.needs_whole_tables || done.packed.is_some() {
+                        self.note_done(&head, None, done).await?;
+                    }
+                    return Err(error);
+                }
             }
         }
-        self.check_forks(&head).await?;
-        self.pass_claim_on(&head).await?;
-        self.purge_unneeded(&self.address(name)?, &head).await
-    }
-
-    /// Removes all that is left of a stream. JetStream removes the fence by itself later.
-    async fn purge_deleted(&self, name: &Name) -> Result<(), Error> {
-        let Some(entry) = self.catalog.entry(name, self.deadline()).await? else { return Ok(()) };
-        let (Found { head, stream: None }, address) = (self.fence(name).await?, self.address(name)?) else {
-            return Ok(());
-        };
-        self.pass_claim_on(&head).await?;
-        address.shard.purge(&address.subject("*"), head.seq, self.deadline()).await?;
-        self.catalog.remove(name, entry, self.deadline()).await
-    }
-
-    /// Purges the records before the first that anybody can read, with their blobs. The blobs go first, since only the
-    /// records lead to them.
-    async fn purge_unneeded(&self, address: &Address<'_>, head: &Head) -> Result<(), Error> {
-        let ([unneeded, _], subject) = (head.state().unneeded(), address.records());
-        let Some(oldest) = address.shard.read(&subject, 0, 1, self.deadline()).await?.pop() else { return Ok(()) };
-        let (kept, mut earlier_blob) = match head.config().map_or(0, |config| config.own_start()) {
-            own_start if unneeded.end <= own_start && unneeded.end < head.record.start => (head.first(), None),
-            _ if unneeded.end >= head.record.start => (head.seq, head.record.earlier_blob),
-            _ => match self.seek(address, head, unneeded.end, None, self.deadline()).await? {
-                Some((seq, record)) => (seq, record.earlier_blob),
-                None => return Ok(()),
-            },
-        };
-        if oldest.seq >= kept {
-            return Ok(());
+        // A deletion that came meanwhile has relied on this task.
+        match self.note_done(&head, planned_at, done).await?.stream {
+            Some(_) => Ok(false),
+            None => self.purge_deleted(name).await,
         }
-        while let Some(seq) = earlier_blob.filter(|&seq| seq >= oldest.seq) {
-            let stored =
-                address.shard.read(&subject, seq, 1, self.deadline()).await?.pop().filter(|stored| stored.seq == seq);
-            let Some(stored) = stored else { break };
-            let record: Record = record::decode(&stored.payload)?;
-            if let Data::Blob(blob) = &record.data {
-                self.purge_blob(address, blob).await?;
+    }
+
+    /// Commits a record, which gives the stream its next task if it needs one.
+    async fn note_done(&self, head: &Head, planned_at: Option<Timestamp>, done: Done) -> Result<Found, Error> {
+        let (id, now, is_due_later) =
+            (head.id(), self.context.clock.now(), due(&head.record, self.context.clock.moment()).is_some());
+        let decide = move |draft: &mut Draft| {
+            let (is_same_stream, bookkeeping) =
+                (draft.config.as_ref().map(|config| config.id) == id, &mut draft.bookkeeping);
+            let new_packs = done.packed.and_then(|(_, packs)| packs).filter(|_| is_same_stream);
+            // A stream of an earlier format that needs nothing stays as it is.
+            draft.is_changed |= !bookkeeping.is_unknown || is_due_later || new_packs.is_some() || planned_at.is_some();
+            draft.wants_whole_tables |= done.needs_whole_tables || new_packs.is_some();
+            bookkeeping.task_at.take_if(|at| Some(*at) == planned_at);
+            if let Some(purged) = done.purged {
+                let next = now.plus_seconds(PURGE_DELAY_SECONDS);
+                bookkeeping.purge_at = (bookkeeping.freeing_commits != purged).then_some(next);
             }
-            earlier_blob = record.earlier_blob;
-        }
-        // Whatever is no later than the record before the stream's creation belongs to an earlier one.
-        if oldest.seq < head.first()
-            && let Some(first) = address.shard.read(&subject, head.first(), 1, self.deadline()).await?.pop()
-            && first.seq == head.first()
-        {
-            let before = record::decode::<Record>(&first.payload)?.previous;
-            address.shard.purge(&address.subject("*"), before, self.deadline()).await?;
-        }
-        address.shard.purge(&subject, kept, self.deadline()).await
+            if let Some((packed, _)) = done.packed.filter(|_| is_same_stream) {
+                bookkeeping.unpacked = bookkeeping.unpacked.without(packed);
+            }
+            if let Some(packs) =
+                new_packs.filter(|new| bookkeeping.packs.is_none_or(|old| old.last_record < new.last_record))
+            {
+                (bookkeeping.packs, bookkeeping.purge_at) =
+                    (Some(packs), Some(now.plus_seconds(PACKED_RECORDS_STAY_SECONDS)));
+                bookkeeping.freeing_commits = bookkeeping.freeing_commits.wrapping_add(1);
+            }
+            Ok(())
+        };
+        self.enqueue(&head.record.name, Some(0), decide).await.map(|((), found)| found)
     }
 }

@@ -10,30 +10,40 @@
 //! instead proves that its record is current, by reading it again while a quorum stores an empty message, called a
 //! barrier. Each shard's `batch_publisher` sends the records of many streams together.
 //!
-//! A `feed` keeps a stream with live readers up to date. The `catalog` has all names in order, for listings. Creating a
-//! stream, changing a fork (`forks`) and giving space back (`maintenance`) each take several messages, and are done in
-//! steps that any node can repeat.
+//! What is too large for a record goes into `blobs`, and `tables` keeps many producers or forks from making every record
+//! large. A `feed` keeps a stream with live readers up to date, and `observing` does the same for subscriptions. The
+//! `catalog` has all names in order, for each `listing`.
+//!
+//! Nothing is done for an idle stream. Each record's `bookkeeping` says what the stream will need, and `schedule` puts a
+//! task for that in the catalog before the record is committed. One node, the `coordinator`, does the tasks when they fall
+//! due (`maintenance`): expiry, upkeep, `packing` of small records, and `purging`. It also spreads the shards' `leaders`.
+//! Creating a stream and changing a fork (`forks`) take several messages, and a task finishes what a dead node has left.
+//!
+//! `provision` makes or upgrades the JetStream streams, and `permissions` checks what the account may do with them.
 //!
 //! # Invariants
 //!
 //! - JetStream does all the ordering. A node with a stale cache can lose time, but cannot commit on stale state.
 //! - The cache holds committed records only, and a record never replaces a later one there.
 //! - The catalog may have too many names, and never too few.
+//! - Whatever a stream will need is in a task before the record that causes it is committed.
 //! - A source may keep too much for its forks, and never too little.
 //!
 //! # Lock order
 //!
 //! `NodeState::installing` comes first, and then either the cache's map or one stream. No further lock is taken under
-//! those of the queues, the catalog's names or the last id. None of these is held across an `await`. Two async locks
-//! are held while JetStream answers, and never together: `Catalog::read_to`, which comes before the catalog's names,
-//! and each `Shard::barrier`.
+//! those of the queues or the last id. None of these is held across an `await`. Three async locks are held while JetStream
+//! answers, in this order: `NodeState::coordinating`, `Catalog::recent`, and each `Shard::barrier`.
 
 mod address;
 mod batch_publisher;
+mod blobs;
+mod bookkeeping;
 mod cached_head;
 mod catalog;
 mod commit;
 mod connection;
+mod coordinator;
 mod creation;
 mod draft;
 mod enqueue;
@@ -41,11 +51,17 @@ mod errors;
 mod feed;
 mod forks;
 mod health;
+mod leaders;
+mod listing;
 mod loading;
 mod maintenance;
 mod node;
+mod observing;
 mod operations;
+mod packing;
+mod permissions;
 mod provision;
+mod purging;
 mod queue;
 mod reading;
 mod record;
@@ -54,11 +70,12 @@ mod round;
 mod schedule;
 mod settings;
 mod shard;
+mod tables;
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::future::OptionFuture;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use self::connection::Connection;
 pub use self::node::Node;
@@ -68,6 +85,9 @@ use super::context::{Context, Limits, Upkeep};
 
 /// How long start-up waits for the cluster, before the node serves without it.
 const START_TIMEOUT: Duration = Duration::from_secs(15);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// How long a node that stops waits to hand the coordination over. Otherwise its successor waits a few seconds.
+const RESIGN_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Node {
     /// Fails only for what waiting cannot cure.
@@ -75,6 +95,9 @@ impl Node {
         let connection = Connection::connect(&settings).await?;
         let node = Self::new(Context::new(limits, Clock::new(clock, false)), settings, connection);
         node.provision_until(Instant::now() + START_TIMEOUT).await?;
+        if node.shards.get().is_some() {
+            node.try_listing().await;
+        }
         Ok(node)
     }
 
@@ -87,11 +110,16 @@ impl Node {
             }
         }
         self.recovered.notify_waiters();
+        let get_ready = async {
+            while !self.can_list.load(Relaxed) && !self.try_listing().await {
+                sleep(RETRY_PAUSE).await;
+            }
+        };
         tokio::join!(
+            get_ready,
             self.probe_shards_forever(),
             self.hear_of_contention(),
-            OptionFuture::from(upkeep.as_ref().map(|upkeep| self.maintain_forever(upkeep))),
-            self.catalog.follow(self.settings.timeout),
+            self.coordinate_when_needed(upkeep)
         );
     }
 
@@ -101,5 +129,7 @@ impl Node {
             sleep(Duration::from_millis(10)).await;
         }
         self.context.stop_accepting_changes();
+        self.catalog.has_new_task.notify_one();
+        drop(timeout(RESIGN_TIMEOUT, self.coordinating.lock()).await);
     }
 }

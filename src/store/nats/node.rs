@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
+use quick_cache::sync::Cache;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -18,6 +19,8 @@ use super::shard::Shard;
 use crate::protocol::{Name, StreamId};
 use crate::store::context::Context;
 use crate::store::error::Error;
+
+const MAX_REVIEWED_NAMES: usize = 4096;
 
 /// A handle on this process's part in the cluster, which is cheap to clone.
 #[derive(Clone)]
@@ -37,8 +40,14 @@ pub struct NodeState {
     pub(super) last_id: Mutex<StreamId>,
     /// How many streams this node follows for their live readers.
     pub(super) feeds: AtomicUsize,
-    /// Whether the cluster's format is known to allow extras.
-    pub(super) allows_extras: AtomicBool,
+    /// Held while this node is the coordinator.
+    pub(super) coordinating: tokio::sync::Mutex<()>,
+    /// The names without a stream for which this node has lately asked for a task.
+    pub(super) reviewed_names: Cache<Name, ()>,
+    /// Set once a listing has worked, which after an upgrade takes a while.
+    pub(super) can_list: AtomicBool,
+    /// Says that the observer cannot be told of every change that it has missed.
+    pub(super) has_missed_changes: Notify,
     /// Tells those who rely on republished records that some may have been lost.
     pub(super) recovered: Notify,
 }
@@ -63,7 +72,10 @@ impl Node {
             installing: Mutex::default(),
             last_id: Mutex::default(),
             feeds: AtomicUsize::new(0),
-            allows_extras: false.into(),
+            coordinating: Default::default(),
+            reviewed_names: Cache::new(MAX_REVIEWED_NAMES),
+            can_list: false.into(),
+            has_missed_changes: Notify::new(),
             recovered: Notify::new(),
         }))
     }
@@ -79,8 +91,7 @@ impl Node {
         Instant::now() + self.settings.timeout
     }
 
-    /// Completes when the cluster answers again after a disruption.
     pub async fn missed_remote_changes(&self) {
-        self.recovered.notified().await;
+        self.has_missed_changes.notified().await;
     }
 }

@@ -1,9 +1,6 @@
 //! The calls of the seam that go through a stream's queue, apart from creation.
 
-use std::ops::Bound;
 use std::sync::Arc;
-
-use futures_util::future::try_join_all;
 
 use super::cached_head::with_cached_head;
 use super::draft::{Draft, read_recording_millis};
@@ -11,7 +8,6 @@ use super::node::Node;
 use crate::protocol::{Name, State};
 use crate::store::cache::Stream;
 use crate::store::error::Error;
-use crate::store::listed::{ExaminedNames, Listed};
 use crate::store::proposal::Proposal;
 
 impl Node {
@@ -71,12 +67,5 @@ impl Node {
                 node.context.clock.restart_sliding_ttls();
             }
         });
-    }
-
-    pub async fn list(&self, from: Bound<&Name>, prefix: &str, most: usize) -> Result<ExaminedNames, Error> {
-        self.catalog.catch_up(self.deadline()).await?;
-        let names = self.catalog.names(from, prefix, most);
-        let found = try_join_all(names.iter().map(|name| self.find(name))).await?;
-        Ok(names.into_iter().zip(found).map(|(name, found)| (name, found.as_deref().map(Listed::of))).collect())
     }
 }

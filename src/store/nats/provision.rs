@@ -1,20 +1,18 @@
 //! Making the JetStream streams, or finding them as an earlier node has made them.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
-use super::errors::NO_QUORUM;
 use super::node::Node;
 use super::record::Format;
 use super::reply::Reply;
 use super::shard::Shard;
-use crate::store::error::Error;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const SILENCE_BEFORE_UPGRADE: Duration = Duration::from_secs(3);
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// The first version of NATS with expiring messages and batched direct gets.
 const LEAST_VERSION: (i64, i64) = (2, 11);
@@ -26,6 +24,7 @@ const NO_STREAM: u32 = 10059;
 /// JetStream has no leader yet, or too few of its servers have joined.
 const TRANSIENT: [u32; 4] = [10005, 10008, 10009, 10023];
 const NO_CLUSTER: u32 = 10074;
+const MAX_BYTES_REQUIRED: u32 = 10113;
 
 enum ProvisionError {
     Transient(String),
@@ -36,7 +35,12 @@ impl Node {
     /// Running out of time is no error. The node then serves without its shards, and goes on trying.
     pub(super) async fn provision_until(&self, deadline: Instant) -> Result<(), String> {
         loop {
-            match self.provision().await {
+            let outcome = self.provision().await;
+            if let Ok(shards) = &outcome {
+                self.try_permissions(shards).await;
+            }
+            self.check_permissions()?;
+            match outcome {
                 Ok(shards) => return self.shards.set(shards).or(Ok(())),
                 Err(ProvisionError::Permanent(cause)) => return Err(cause),
                 Err(ProvisionError::Transient(cause)) if Instant::now() >= deadline => {
@@ -63,7 +67,7 @@ impl Node {
             for shard in &shards {
                 self.create_shard(shard, republish(shard)).await?;
             }
-            let metadata = json!({ "format": number_of(Format::First), "shards": settings.shards.to_string() });
+            let metadata = json!({ "format": number_of(Format::Third), "shards": settings.shards.to_string() });
             self.create_shard(catalog, json!({ "max_msgs_per_subject": 1, "metadata": metadata })).await?;
             return Ok(shards);
         };
@@ -76,37 +80,54 @@ impl Node {
                     catalog.name
                 ))
             })?;
-        if count != settings.shards || config["num_replicas"] != settings.replicas {
-            tracing::warn!("the cluster keeps the {count} shards of {} replicas that it has", config["num_replicas"]);
-        }
         let check = async |shard: Shard| match call(&shard, "INFO", json!({})).await? {
             Some(_) => Ok(shard),
             None => {
                 Err(ProvisionError::Permanent(format!("the JetStream stream {} is missing; restore it", shard.name)))
             }
         };
-        try_join_all(shards(count).map(check)).await
+        let shards = try_join_all(shards(count).map(check)).await?;
+        if number("format") != Some(Format::Third as usize) {
+            self.upgrade(&shards, config.clone()).await?;
+        }
+        if count != settings.shards || config["num_replicas"] != settings.replicas {
+            tracing::warn!("the cluster keeps the {count} shards of {} replicas that it has", config["num_replicas"]);
+        }
+        Ok(shards)
     }
 
-    /// Raises the format in the catalog's metadata, so that no earlier release starts on this cluster any more.
-    pub async fn allow_extras(&self) -> Result<(), Error> {
-        if self.allows_extras.load(SeqCst) {
-            return Ok(());
+    /// Raises the format in the catalog's metadata, so that no earlier release starts on this cluster any more. One that is
+    /// still running would not understand the new records. It writes a probe every second, so this waits until those end.
+    async fn upgrade(&self, shards: &[Shard], mut config: Value) -> Result<(), ProvisionError> {
+        if !self.settings.may_upgrade {
+            let advice =
+                "the cluster has the format of an earlier release; start a node of this one first, which upgrades it";
+            return Err(ProvisionError::Permanent(advice.into()));
         }
-        let raise = async {
-            let config = call(&self.catalog.shard, "INFO", json!({})).await?;
-            let mut config = config.ok_or(ProvisionError::Transient("the catalog is missing".into()))?;
-            if config["metadata"]["format"] == number_of(Format::First) {
-                config["metadata"]["format"] = number_of(Format::Extras).into();
-                call(&self.catalog.shard, "UPDATE", config).await?;
-                tracing::info!("the cluster now has format 2, since a stream has snapshots, keys or changed settings");
-            }
-            Ok(())
+        let catalog = &self.catalog.shard;
+        let last_probe = async || {
+            let last = catalog.last(&catalog.probes(), self.deadline()).await;
+            last.map(|last| last.map(|probe| probe.seq)).map_err(|error| ProvisionError::Transient(error.to_string()))
         };
-        raise.await.map(|()| self.allows_extras.store(true, SeqCst)).map_err(|error| match error {
-            ProvisionError::Transient(_) => NO_QUORUM,
-            ProvisionError::Permanent(cause) => Error::Failed(cause.into()),
-        })
+        let before = last_probe().await?;
+        sleep(SILENCE_BEFORE_UPGRADE).await;
+        if last_probe().await? != before {
+            return Err(ProvisionError::Transient(
+                "a node of an earlier release is running, and must be stopped for the upgrade".into(),
+            ));
+        }
+        self.try_permissions(shards).await;
+        self.check_permissions().map_err(ProvisionError::Permanent)?;
+        // Probes that find no space leave no trace, so the silence would have proved nothing.
+        if !matches!(catalog.barrier(self.deadline()).await, Ok(Some(_))) {
+            return Err(ProvisionError::Transient(
+                "the upgrade needs JetStream to take writes, and it may be full".into(),
+            ));
+        }
+        config["metadata"]["format"] = number_of(Format::Third).into();
+        call(catalog, "UPDATE", config).await?;
+        tracing::info!("the cluster now has format 3");
+        Ok(())
     }
 
     fn check_server(&self) -> Result<(), ProvisionError> {
@@ -118,7 +139,7 @@ impl Node {
             _ if !client.is_server_compatible(major, minor, 0) => {
                 format!("NATS {} is older than {major}.{minor}", server.version)
             }
-            _ if !server.jetstream && server.cluster.is_none() => {
+            _ if !server.jetstream && server.cluster.is_none() && self.settings.domain.is_none() => {
                 "the NATS server has no JetStream; enable that".into()
             }
             _ if server.max_payload < LEAST_PAYLOAD_BYTES => {
@@ -132,6 +153,7 @@ impl Node {
         config["name"] = shard.name.as_str().into();
         config["subjects"] = json!([format!("{}.>", shard.subjects)]);
         config["num_replicas"] = self.settings.replicas.into();
+        config["max_bytes"] = self.settings.max_bytes.map_or((-1).into(), Value::from);
         config["storage"] = "file".into();
         // At a limit, new messages must be refused, and no old ones dropped.
         config["discard"] = "new".into();
@@ -150,7 +172,8 @@ fn number_of(format: Format) -> String {
 /// The stream's configuration, if it exists. The shard learns from it whether to send batches.
 async fn call(shard: &Shard, verb: &str, body: Value) -> Result<Option<Value>, ProvisionError> {
     let answer = shard.call(verb, body, Instant::now() + CALL_TIMEOUT).await;
-    let Reply { error, config, .. } = answer.map_err(|_| ProvisionError::Transient("it does not answer".into()))?;
+    let Reply { error, config, .. } = answer
+        .map_err(|_| ProvisionError::Transient(format!("nothing answers {}", shard.api(&format!("STREAM.{verb}")))))?;
     if let Some(config) = &config {
         shard.publisher.configure(config["num_replicas"] != 1, config["allow_atomic"] == true);
     }
@@ -159,6 +182,9 @@ async fn call(shard: &Shard, verb: &str, body: Value) -> Result<Option<Value>, P
         Some(error) if error.err_code == NO_STREAM && verb == "INFO" => Ok(None),
         Some(error) if error.err_code == NO_CLUSTER => Err(ProvisionError::Permanent(
             "the NATS server is alone, and cannot replicate; give --nats-replicas 1".into(),
+        )),
+        Some(error) if error.err_code == MAX_BYTES_REQUIRED => Err(ProvisionError::Permanent(
+            "the account needs a limit for each JetStream stream; give --nats-max-bytes".into(),
         )),
         Some(error)
             if TRANSIENT.contains(&error.err_code)

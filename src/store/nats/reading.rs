@@ -1,4 +1,4 @@
-//! Reading a stream's bytes from its records.
+//! Reading a stream's bytes from its packs, or from the records after those.
 
 use std::ops::Range;
 
@@ -18,14 +18,54 @@ use crate::store::error::Error;
 const READ_AHEAD_BYTES: u64 = 1 << 20;
 const READ_AHEAD_RECORDS: usize = 2000;
 
+/// The messages of one subject that hold a part of a stream: the first with its start, and the last with its end.
+pub struct Span {
+    pub subject: String,
+    low: (Seq, Position),
+    high: (Seq, Position),
+}
+
+impl Span {
+    /// That of the packs if they hold the byte at `position`, and otherwise that of the records.
+    pub fn at(address: &Address<'_>, head: &Head, position: Position) -> Self {
+        let (own_start, tail) = (head.config().map_or(0, |config| config.own_start()), head.record.state.view.tail);
+        let low = match head.record.bookkeeping.packs {
+            Some(packs) if position < packs.end => {
+                return Self { subject: address.packs(), low: (packs.first, own_start), high: (packs.last, packs.end) };
+            }
+            _ if position >= head.record.start => (head.seq, head.record.start),
+            Some(packs) => (packs.last_record + 1, packs.end),
+            None => (head.first(), own_start),
+        };
+        Self { subject: address.records(), low, high: (head.seq, tail) }
+    }
+}
+
 impl Node {
     /// The chunks that hold the start of a range. There are none if that is gone.
     pub async fn read(&self, stream: &Stream, range: Range<Position>) -> Result<Vec<Chunk>, Error> {
         let (address, deadline) = (self.address(&stream.name)?, self.deadline());
+        let chunks = self.read_as_cached(&address, stream, range.clone(), deadline).await?;
+        if !chunks.is_empty() {
+            return Ok(chunks);
+        }
+        // The records may have been packed since this node last looked.
+        self.refresh(&address, true, deadline).await?;
+        self.read_as_cached(&address, stream, range, deadline).await
+    }
+
+    async fn read_as_cached(
+        &self,
+        address: &Address<'_>,
+        stream: &Stream,
+        range: Range<Position>,
+        deadline: Instant,
+    ) -> Result<Vec<Chunk>, Error> {
         let Some((head, hint)) = with_cached_head(stream, |cached| (cached.head.clone(), cached.read_to)) else {
             return Ok(Vec::new());
         };
-        let Some((mut seq, first)) = self.seek(&address, &head, range.start, hint, deadline).await? else {
+        let span = Span::at(address, &head, range.start);
+        let Some((mut seq, first)) = self.seek(address, &span, range.start, hint, deadline).await? else {
             return Ok(Vec::new());
         };
 
@@ -34,17 +74,17 @@ impl Node {
         let (mut records, mut end) = (vec![(seq, first)], wanted.start);
         if records[0].1.state.view.tail < wanted.end {
             // Where a replica lags, the next read asks the leader for its first record.
-            for stored in address.shard.read_from_a_replica(&address.records(), seq + 1, READ_AHEAD_RECORDS).await {
-                records.push((stored.seq, record::decode(&stored.payload)?));
+            for stored in address.shard.read_from_a_replica(&span.subject, seq + 1, READ_AHEAD_RECORDS).await {
+                records.push((stored.seq, Record::decode(&stored.payload)?));
             }
         }
         let mut start = 0;
         for (next_seq, record) in records {
-            if end >= wanted.end || (next_seq != seq && record.previous != seq) {
+            if end >= wanted.end || next_seq > span.high.0 || (next_seq != seq && record.previous != seq) {
                 break;
             }
             (seq, start) = (next_seq, record.start);
-            let (mut position, pieces) = self.pieces(&address, record, end..wanted.end, deadline).await?;
+            let (mut position, pieces) = self.pieces(address, record, end..wanted.end, deadline).await?;
             for Piece { data, boundaries } in pieces {
                 let chunk = Chunk { start: position, data, boundaries };
                 (position, end) = (chunk.end(), chunk.end());
@@ -83,19 +123,14 @@ impl Node {
     pub(super) async fn seek(
         &self,
         address: &Address<'_>,
-        head: &Head,
+        span: &Span,
         target: Position,
         hint: Option<(Seq, Position)>,
         deadline: Instant,
     ) -> Result<Option<(Seq, Record)>, Error> {
-        let Some(config) = head.config() else { return Ok(None) };
-        let (mut low, mut high) = ((head.first(), config.own_start()), (head.seq, head.record.state.view.tail));
-        if target >= head.record.start {
-            low = (head.seq, head.record.start);
-        } else if let Some(hint) = hint.filter(|&(_, start)| start <= target) {
-            low = hint;
-        }
-        let (subject, mut step) = (address.records(), 0);
+        let (Span { subject, low, high }, mut step) = (span, 0);
+        let hint = hint.filter(|&(seq, start)| (low.0..=high.0).contains(&seq) && (low.1..=target).contains(&start));
+        let (mut low, mut high) = (hint.unwrap_or(*low), *high);
         while low.0 <= high.0 && (low.1..high.1).contains(&target) {
             let share = if step % 3 == 2 { 0.5 } else { (target - low.1) as f64 / (high.1 - low.1) as f64 };
             // A read that goes on from the last is at the hint, or just after it.
@@ -103,8 +138,8 @@ impl Node {
                 && hint.is_some_and(|(seq, _)| low.0 - seq.min(low.0) == step)
                 && target - low.1 <= READ_AHEAD_BYTES * (1 - step);
             let guess = if is_sequel { low.0 } else { low.0 + ((high.0 - low.0) as f64 * share) as u64 };
-            let Some(stored) = address.shard.read(&subject, guess, 1, deadline).await?.pop() else { break };
-            let record: Record = record::decode(&stored.payload)?;
+            let Some(stored) = address.shard.read(subject, guess, 1, deadline).await?.pop() else { break };
+            let record = Record::decode(&stored.payload)?;
             if stored.seq > high.0 {
                 // What lay between has been purged, and so has all before it.
                 break;

@@ -3,18 +3,14 @@
 //! What does not fit in a record is stored first, as a blob of parts on a subject of its own, and counts only once a
 //! record refers to it. That is so for a large append, and for large tables of producers and forks.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::bookkeeping::Bookkeeping;
 use super::errors::UNREADABLE;
 use super::reply::Seq;
 use crate::protocol::table::{Table, TableChanges, with_changes};
-use crate::protocol::{
-    Claim, Claims, Config, Life, Name, OffsetIds, Position, Producers, Progress, State, StreamId, Tables,
-};
+use crate::protocol::{Claim, Claims, Config, Life, Name, Position, Producers, Progress, State, StreamId, Tables};
 use crate::store::error::Error;
 
 /// The number of a message's format. A message has the lowest that describes it, and the catalog's metadata has the
@@ -22,14 +18,14 @@ use crate::store::error::Error;
 #[derive(Clone, Copy)]
 pub enum Format {
     First = 1,
-    /// The record of a stream that has extras, or was imported. It is encoded like any other, but a release that ignored
-    /// either would lose data or give wrong offsets.
-    Extras = 2,
+    /// Format 2 is encoded like the first. In this one a record is followed by its [`Bookkeeping`], and the catalog has
+    /// tasks and sorted runs.
+    Third = 3,
 }
 
 impl Format {
     pub fn is_known(number: usize) -> bool {
-        (Self::First as usize..=Self::Extras as usize).contains(&number)
+        (Self::First as usize..=Self::Third as usize).contains(&number)
     }
 }
 
@@ -53,10 +49,13 @@ pub struct Record {
     pub config: Option<Config>,
     /// It lacks its producers and claims, which follow from the next three fields.
     pub state: State,
-    /// The tables as they once were. The two lists say how they have changed since.
+    /// The tables as they once were, if they are too large for a record. The two lists say how they have changed since,
+    /// or since the record before, if the bookkeeping has a chain of changes.
     pub tables_blob: Option<Blob>,
     pub producers: TableChanges<Box<[u8]>, Progress>,
     pub forks: TableChanges<ForkId, Claim>,
+    #[serde(skip)]
+    pub bookkeeping: Bookkeeping,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -83,8 +82,8 @@ pub struct Blob {
 /// A claim has its fork's identity here, so that making or dropping it can be repeated.
 pub type ForkId = (Name, StreamId);
 
-/// A stream's producers and forks, as a blob holds them.
-#[derive(Default, Serialize, Deserialize)]
+/// A stream's producers and forks. A blob holds them in this form.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct StoredTables {
     pub producers: Table<Box<[u8]>, Progress>,
     pub forks: Table<ForkId, Claim>,
@@ -99,12 +98,55 @@ impl StoredTables {
         tables.forks.values().for_each(|claim| tables.claims.replace(None, Some(*claim)));
         Ok(tables)
     }
+
+    pub fn entries(&self) -> usize {
+        self.producers.len() + self.forks.len()
+    }
+
+    /// This costs as much as the record's lists, whatever the size of the tables.
+    pub fn apply(&mut self, record: &Record) {
+        record.forks.iter().for_each(|(fork, claim)| self.claims.replace(self.forks.get(fork).copied(), *claim));
+        self.producers = with_changes(&self.producers, &record.producers);
+        self.forks = with_changes(&self.forks, &record.forks);
+    }
 }
 
 impl Record {
+    /// The record of a name that has none.
+    pub fn none(name: &Name) -> Self {
+        Self {
+            name: name.clone(),
+            nonce: 0,
+            previous: 0,
+            first: None,
+            earlier_blob: None,
+            start: 0,
+            data: Data::Inline(Vec::new()),
+            config: None,
+            state: State::absent(),
+            tables_blob: None,
+            producers: Vec::new(),
+            forks: Vec::new(),
+            bookkeeping: Bookkeeping::default(),
+        }
+    }
+
     pub fn encode(&self) -> Result<Bytes, Error> {
-        let is_plain = self.state.extras.is_empty() && !OffsetIds::are_stored_in(&self.state.attributes);
-        encode_as(if is_plain { Format::First } else { Format::Extras }, self)
+        encode_as(Format::Third, &(self, &self.bookkeeping))
+    }
+
+    pub fn decode(message: &[u8]) -> Result<Self, Error> {
+        let record = match message.first() == Some(&(Format::Third as u8)) {
+            true => decode(message).map(|(record, bookkeeping)| Self { bookkeeping, ..record })?,
+            false => Self { bookkeeping: Bookkeeping::unknown(), ..decode(message)? },
+        };
+        record.config.iter().for_each(|config| record.state.load_offset_ids(config, StreamId::default()));
+        Ok(record)
+    }
+
+    /// The last record up to this one, which has the number `seq`, whose data is a blob.
+    pub fn last_blob(&self, seq: Seq) -> Option<Seq> {
+        if matches!(self.data, Data::Blob(_)) { Some(seq) } else { self.earlier_blob }
     }
 }
 
@@ -112,13 +154,13 @@ pub fn encode(value: &impl Serialize) -> Result<Bytes, Error> {
     encode_as(Format::First, value)
 }
 
-fn encode_as(format: Format, value: &impl Serialize) -> Result<Bytes, Error> {
+pub fn encode_as(format: Format, value: &impl Serialize) -> Result<Bytes, Error> {
     let mut message = Vec::with_capacity(USUAL_BYTES);
     message.push(format as u8);
     postcard::to_extend(value, message).map(Bytes::from).map_err(|_| UNREADABLE)
 }
 
-pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
+pub fn decode<'a, T: Deserialize<'a>>(message: &'a [u8]) -> Result<T, Error> {
     match message.split_first() {
         Some((&format, encoded)) if Format::is_known(format.into()) => {
             postcard::from_bytes(encoded).or(Err(UNREADABLE))
@@ -132,28 +174,14 @@ pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
 pub struct Head {
     pub seq: Seq,
     pub record: Record,
-    /// The contents of the record's `tables_blob`.
-    pub base: Arc<StoredTables>,
+    /// The tables after it.
+    pub tables: StoredTables,
 }
 
 impl Head {
     /// The head of a name that has no record.
     pub fn none(name: &Name) -> Self {
-        let record = Record {
-            name: name.clone(),
-            nonce: 0,
-            previous: 0,
-            first: None,
-            earlier_blob: None,
-            start: 0,
-            data: Data::Inline(Vec::new()),
-            config: None,
-            state: State::absent(),
-            tables_blob: None,
-            producers: Vec::new(),
-            forks: Vec::new(),
-        };
-        Self { seq: 0, record, base: Arc::default() }
+        Self { seq: 0, record: Record::none(name), tables: StoredTables::default() }
     }
 
     /// None unless the name is taken.
@@ -169,23 +197,14 @@ impl Head {
         self.record.first.unwrap_or(self.seq)
     }
 
-    /// The stream's whole state. This costs as much as the record's lists of changes, whatever the size of the tables.
+    /// The stream's whole state. The tables are shared, and not copied.
     pub fn state(&self) -> State {
-        let Self { base, record, .. } = self;
-        let (mut state, mut claims) = (record.state.clone(), base.claims.clone());
-        record.forks.iter().for_each(|(fork, claim)| claims.replace(base.forks.get(fork).copied(), *claim));
-        state.replace_tables(Tables { producers: Producers(with_changes(&base.producers, &record.producers)), claims });
+        let (mut state, StoredTables { producers, claims, .. }) = (self.record.state.clone(), self.tables.clone());
+        state.replace_tables(Tables { producers: Producers(producers), claims });
         state
     }
 
-    /// Which fork makes each of the state's claims.
-    pub fn forks(&self) -> Table<ForkId, Claim> {
-        with_changes(&self.base.forks, &self.record.forks)
-    }
-
     pub fn heap_bytes(&self) -> usize {
-        let Self { base, record, .. } = self;
-        size_of::<Self>()
-            + 160 * (base.producers.len() + base.forks.len() + record.producers.len() + record.forks.len())
+        size_of::<Self>() + 160 * self.tables.entries()
     }
 }

@@ -14,6 +14,7 @@ pub type Seq = u64;
 
 pub struct Stored {
     pub seq: Seq,
+    pub subject: String,
     pub payload: Bytes,
 }
 
@@ -26,6 +27,25 @@ pub struct Reply {
     pub count: Option<u64>,
     message: Option<Encoded>,
     pub config: Option<Value>,
+    pub cluster: Option<Placement>,
+}
+
+/// The servers that hold a JetStream stream.
+#[derive(Deserialize)]
+pub struct Placement {
+    pub leader: Option<String>,
+    /// The others.
+    #[serde(default)]
+    pub replicas: Vec<Replica>,
+}
+
+#[derive(Deserialize)]
+pub struct Replica {
+    pub name: String,
+    #[serde(default)]
+    pub current: bool,
+    #[serde(default)]
+    pub offline: bool,
 }
 
 #[derive(Deserialize)]
@@ -39,6 +59,7 @@ pub struct ApiError {
 #[derive(Deserialize)]
 struct Encoded {
     seq: Seq,
+    subject: String,
     #[serde(default)]
     data: String,
 }
@@ -51,8 +72,8 @@ impl Reply {
     /// The message that a get has found, if any. The outer `None` means that this does not answer a get at all.
     pub fn into_found(self) -> Option<Option<Stored>> {
         match (self.message, self.error) {
-            (Some(Encoded { seq, data }), None) => {
-                Some(Some(Stored { seq, payload: STANDARD.decode(data).ok()?.into() }))
+            (Some(Encoded { seq, subject, data }), None) => {
+                Some(Some(Stored { seq, subject, payload: STANDARD.decode(data).ok()?.into() }))
             }
             (_, error) => error.filter(|error| error.err_code == NO_MESSAGE).map(|_| None),
         }

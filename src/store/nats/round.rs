@@ -36,6 +36,10 @@ impl Node {
         };
         let (mut staged, mut conflicts) = (Staged::default(), 0);
         loop {
+            // The probes say the same only once they end, and no stream may expire for its lack of reads before that.
+            if address.shard.take_new_disruption() {
+                self.context.clock.restart_sliding_ttls();
+            }
             let mut draft = Draft::new(&found.head, self.context.clock.moment());
             let claim = |draft: &Draft| draft.state.claim(draft.config.as_ref()?);
             let old_claim = found
@@ -75,7 +79,6 @@ impl Node {
                     *last_round = sent_at.elapsed();
                     self.context.commits.sizes.observe(jobs.len() as f64);
                     self.context.commits.seconds.observe(started.elapsed().as_secs_f64());
-                    self.schedule_maintenance(&found.head, &committed.head);
                     self.context.tell_observer(name);
                     return Ok((committed, claims_less));
                 }
@@ -89,7 +92,7 @@ impl Node {
     }
 
     /// The last word of this subject is fixed, since nodes of different releases share it.
-    fn contention_subject(&self) -> String {
+    pub(super) fn contention_subject(&self) -> String {
         format!("{}.rivals", self.settings.prefix)
     }
 

@@ -9,11 +9,17 @@ pub struct Settings {
     pub tls: Tls,
     /// Starts the name of every JetStream stream and subject.
     pub prefix: String,
-    /// These two count only when the JetStream streams are made.
+    /// The JetStream domain, if it is not that of the servers that the node connects to.
+    pub domain: Option<String>,
+    /// These three count only when the JetStream streams are made.
     pub replicas: usize,
     pub shards: usize,
+    /// The most that each may hold.
+    pub max_bytes: Option<u64>,
     /// How long a request waits for the cluster.
     pub timeout: Duration,
+    /// Whether a cluster of an earlier format is upgraded, which cannot be undone, or refused.
+    pub may_upgrade: bool,
 }
 
 pub enum Credentials {
@@ -28,6 +34,8 @@ pub enum Credentials {
 }
 
 pub struct Tls {
+    /// Whether the handshake comes before the server's greeting.
+    pub comes_first: bool,
     pub authority: Option<PathBuf>,
     /// A certificate chain and its key.
     pub identity: Option<(PathBuf, PathBuf)>,

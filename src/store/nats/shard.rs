@@ -5,7 +5,7 @@
 //! - Any other get is answered by whoever takes itself for the leader, which a deposed one does for some seconds.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::{HeaderMap, Subject};
@@ -23,6 +23,9 @@ use crate::store::error::Error;
 const REPLICA_TIMEOUT: Duration = Duration::from_millis(500);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const READ_BYTES: usize = 1 << 20;
+/// A follower can be a moment behind its leader.
+const REPLICA_ATTEMPTS: usize = 4;
+const END_OF_BATCH: u16 = 204;
 
 pub struct Shard {
     connection: Arc<Connection>,
@@ -33,6 +36,7 @@ pub struct Shard {
     barrier: tokio::sync::Mutex<Option<(Instant, Option<Seq>)>>,
     heard_at: Mutex<Instant>,
     disruptions: AtomicU64,
+    has_new_disruption: AtomicBool,
     pub publisher: BatchPublisher,
 }
 
@@ -45,8 +49,14 @@ impl Shard {
             barrier: Default::default(),
             heard_at: Mutex::new(Instant::now()),
             disruptions: AtomicU64::new(0),
+            has_new_disruption: false.into(),
             publisher: BatchPublisher::start(connection.clone()),
         }
+    }
+
+    /// The subject of a request to JetStream about this shard.
+    pub fn api(&self, request: &str) -> String {
+        format!("{}.{request}.{}", self.connection.api_prefix, self.name)
     }
 
     pub fn probes(&self) -> String {
@@ -60,6 +70,11 @@ impl Shard {
     /// Grows whenever its leader may have changed.
     pub fn disruptions(&self) -> u64 {
         self.disruptions.load(Relaxed)
+    }
+
+    /// Whether that count has grown since the last call.
+    pub fn take_new_disruption(&self) -> bool {
+        self.has_new_disruption.load(Relaxed) && self.has_new_disruption.swap(false, Relaxed)
     }
 
     /// Waits before a retry, and fails if the deadline has passed.
@@ -83,6 +98,7 @@ impl Shard {
             .await?;
         if matches!(delivery, Delivery::Undelivered | Delivery::Unanswered) {
             self.disruptions.fetch_add(1, Relaxed);
+            self.has_new_disruption.store(true, Relaxed);
         }
         Ok(delivery)
     }
@@ -135,7 +151,7 @@ impl Shard {
     /// off cannot commit the barrier. A deposed one that has come back may answer too, but by then so has the true
     /// leader.
     async fn get(&self, query: Value, confirms: bool, deadline: Instant) -> Result<Option<Stored>, Error> {
-        let (subject, query) = (format!("$JS.API.STREAM.MSG.GET.{}", self.name), Bytes::from(query.to_string()));
+        let (subject, query) = (self.api("STREAM.MSG.GET"), Bytes::from(query.to_string()));
         loop {
             let _permit = timeout_at(deadline, self.connection.api_requests.acquire()).await.map_err(|_| NO_QUORUM)?;
             let (disruptions, until) = (self.disruptions(), deadline.min(Instant::now() + ATTEMPT_TIMEOUT));
@@ -174,23 +190,67 @@ impl Shard {
         if most > 1 {
             (query["batch"], query["max_bytes"]) = (most.into(), READ_BYTES.into());
         }
-        let (target, soon) = (format!("$JS.API.DIRECT.GET.{}", self.name), || Instant::now() + REPLICA_TIMEOUT);
-        let Some(mut replies) =
-            self.connection.request(target, HeaderMap::new(), query.to_string().into(), soon()).await
-        else {
-            return Vec::new();
-        };
-        let mut found: Vec<Stored> = Vec::new();
+        self.get_directly(query, most).await.0
+    }
+
+    /// The message of a subject that only ever has that one.
+    pub async fn only(&self, subject: &str, deadline: Instant) -> Result<Option<Stored>, Error> {
+        match self.get_directly(json!({ "last_by_subj": subject }), 1).await.0.pop() {
+            Some(found) => Ok(Some(found)),
+            None => self.last(subject, deadline).await,
+        }
+    }
+
+    /// The last message of each of the subjects that has any, no older than this call. The answer also has the last probe,
+    /// which shows whether its replica has come as far as a barrier. Returns `None` if no replica gives such an answer.
+    pub async fn last_of_each(
+        &self,
+        mut subjects: Vec<String>,
+        deadline: Instant,
+    ) -> Result<Option<Vec<Stored>>, Error> {
+        let Some(barrier) = self.barrier(deadline).await? else { return Ok(None) };
+        let permits = self.connection.listed_records.acquire_many(subjects.len() as u32);
+        let _permits = timeout_at(deadline, permits).await.map_err(|_| NO_QUORUM)?;
+        subjects.push(self.probes());
+        for _ in 0..REPLICA_ATTEMPTS {
+            let (mut found, is_whole) = self.get_directly(json!({ "multi_last": subjects }), MAX_REPLIES).await;
+            let probe = found.iter().position(|stored| stored.subject == self.probes() && stored.seq >= barrier);
+            if let Some(probe) = probe.filter(|_| is_whole) {
+                found.swap_remove(probe);
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Asks any replica for up to `most` messages, and says whether it has ended a batch with none left over.
+    async fn get_directly(&self, query: Value, most: usize) -> (Vec<Stored>, bool) {
+        let (soon, mut found) = (|| Instant::now() + REPLICA_TIMEOUT, Vec::<Stored>::new());
+        let request =
+            self.connection.request(self.api("DIRECT.GET"), HeaderMap::new(), query.to_string().into(), soon());
+        let Some(mut replies) = request.await else { return (found, false) };
         while found.len() < most
-            && let Some(reply) = replies.next(soon()).await.filter(|reply| reply.status.is_none())
+            && let Some(reply) = replies.next(soon()).await
         {
-            let number = |name: &str| reply.headers.as_ref()?.get_last(name)?.as_str().parse().ok();
+            let text = |name: &str| Some(reply.headers.as_ref()?.get_last(name)?.as_str());
+            let number = |name: &str| text(name)?.parse().ok();
             // Each names the one before it, so that one which was lost on the way is noticed.
             let follows = number("Nats-Last-Sequence").unwrap_or(0) == found.last().map_or(0, |last| last.seq);
-            let Some(seq) = number("Nats-Sequence").filter(|_| follows) else { break };
-            found.push(Stored { seq, payload: reply.payload });
+            match (reply.status, number("Nats-Sequence").zip(text("Nats-Subject"))) {
+                (None, Some((seq, subject))) if follows => {
+                    found.push(Stored { seq, subject: subject.into(), payload: reply.payload })
+                }
+                (status, _) => {
+                    return (
+                        found,
+                        follows
+                            && status.is_some_and(|it| it.as_u16() == END_OF_BATCH)
+                            && number("Nats-Num-Pending") == Some(0),
+                    );
+                }
+            }
         }
-        found
+        (found, false)
     }
 
     /// Removes the messages before `before` whose subjects match.
@@ -207,7 +267,7 @@ impl Shard {
 
     /// One request to the stream's API.
     pub async fn call(&self, verb: &str, body: Value, deadline: Instant) -> Result<Reply, Error> {
-        let subject = format!("$JS.API.STREAM.{verb}.{}", self.name);
+        let subject = self.api(&format!("STREAM.{verb}"));
         let mut replies = self
             .connection
             .request(subject, HeaderMap::new(), body.to_string().into(), deadline)

@@ -1,14 +1,8 @@
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 
-use super::{node, pair};
+use super::{holdings, node, pair};
 use crate::support::*;
-
-/// The bytes that the shard holds, and how many subjects other than that of the probes.
-async fn holdings(nats: &Nats) -> (u64, u64) {
-    let state = &nats.info("ds_0").await["state"];
-    (state["bytes"].as_u64().unwrap(), state["num_subjects"].as_u64().unwrap_or(1) - 1)
-}
 
 #[tokio::test]
 #[ignore = "needs NATS"]
@@ -57,7 +51,13 @@ async fn a_new_node_finds_any_offset_and_knows_every_producer() {
         );
         append(&late, number).await.is(204);
     }
-    eventually("only the last roll stayed", async || holdings(&nats).await.1 == 3).await;
+    eventually("the records were packed", async || nats.info("ds_0").await["state"]["messages"].as_u64() < Some(500))
+        .await;
+    let later = node(&nats, &[]);
+    for number in (0..900).step_by(53) {
+        assert_eq!(later.get(&format!("s?offset={}", ends[number])).await.json()[0], number);
+        append(&later, number).await.is(204);
+    }
 }
 
 #[tokio::test]
@@ -210,4 +210,28 @@ async fn a_lone_server_at_its_own_limit_refuses_writes_and_serves_reads() {
     };
     refusal.is(507);
     assert!(node.get("s").await.is(200).body == piece.repeat(stored));
+}
+
+#[tokio::test]
+#[ignore = "needs NATS"]
+async fn producers_that_outgrow_a_message_are_imported_and_deleted_at_once() {
+    let (data, (nats, [node, _])) = (DataDir::new(), pair(&[]));
+    let id = |number: usize| format!("{number:0250}");
+    let source = Server::on_disk(&data, &[]);
+    source.create("s", TEXT).await;
+    let append = async |number| _ = source.post("s", TEXT, "a").producer_named(&id(number), 0, 0).await.is(200);
+    stream::iter(0..4500).for_each_concurrent(64, append).await;
+    source.stop();
+    let (scratch, url) = (DataDir::new(), nats.urls());
+    let archive = format!("{}/archive", scratch.as_str());
+    assert!(run(&["export", "--data-dir", data.as_str(), "--to", &archive]).status.success());
+    let imported = run(&["import", &archive, "--nats-url", &url]);
+    assert!(imported.status.success(), "{imported:?}");
+
+    node.post("s", TEXT, "a").producer_named(&id(4499), 0, 0).await.is(204);
+    for fork in 0..6 {
+        node.fork(&format!("f{fork}"), "s").await.is(201);
+    }
+    node.delete("s").await;
+    assert_eq!(super::node(&nats, &[]).read("f5").await.len(), 4500);
 }

@@ -148,7 +148,11 @@ impl WrongClock {
     }
 
     pub fn set_days_ahead(&self, days: i64) {
-        fs::write(self.0.path("next"), (days * 24 * 3600).to_string()).unwrap();
+        self.set_seconds_ahead(days * 24 * 3600);
+    }
+
+    pub fn set_seconds_ahead(&self, seconds: i64) {
+        fs::write(self.0.path("next"), seconds.to_string()).unwrap();
         fs::rename(self.0.path("next"), self.0.path("seconds")).unwrap();
     }
 

@@ -3,13 +3,16 @@
 mod bucket;
 mod call;
 mod events;
+mod false_replies;
 mod files;
 mod https;
+mod links;
 mod messages;
 mod nats;
 mod process;
 mod relay;
 mod remote;
+mod volume;
 
 use std::time::Duration;
 
@@ -18,13 +21,16 @@ use tokio::time::{sleep, timeout};
 pub use self::bucket::Bucket;
 pub use self::call::{Call, Reply, Wire};
 pub use self::events::Events;
+pub use self::false_replies::{FalseReply, NatsRequest, relay_with_rule};
 pub use self::files::{DataDir, SyncFaults, WrongClock};
 pub use self::https::Https;
+pub use self::links::Link;
 pub use self::messages::{Message, Updates};
-pub use self::nats::Nats;
+pub use self::nats::{Nats, free_port};
 pub use self::process::{Server, binary, mint, refusal_of, refusal_to_start, run};
 pub use self::relay::{Relay, Treatment};
 pub use self::remote::{Remote, Visit};
+pub use self::volume::Volume;
 
 pub const TEXT: &str = "text/plain";
 pub const JSON: &str = "application/json";

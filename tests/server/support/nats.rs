@@ -13,6 +13,9 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
 
+use super::links::Link;
+use super::volume::Volume;
+
 /// `tests/run` names the binary in this variable. Without it, the tests run on the other stores alone.
 pub const NATS_SERVER: &str = "NATS_SERVER";
 /// Only reached when a test fails.
@@ -28,6 +31,10 @@ struct Servers {
     ports: Vec<[u16; 2]>,
     children: Mutex<Vec<Option<Child>>>,
     flags: Vec<String>,
+    /// If there are any, each server reaches each other one through a link of its own.
+    routes: Vec<Vec<Link>>,
+    /// If there are any, each server's files are on one.
+    volumes: Vec<Volume>,
     folder: TempDir,
 }
 
@@ -35,7 +42,7 @@ struct Servers {
 ///
 /// Ports are therefore given out in order, and no two tests get the same one. The trial socket does not listen, because
 /// a child process that another test is just starting holds a copy of it, which would keep the port busy.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(..PORTS.len()).into());
     let is_free = |&port: &u16| {
         let socket = TcpSocket::new_v4().unwrap();
@@ -48,11 +55,26 @@ fn free_port() -> u16 {
 
 impl Nats {
     pub fn start(count: usize, flags: &[&str]) -> Self {
+        Self::start_with(count, flags, false)
+    }
+
+    /// Servers that can be partitioned, and whose power can be cut where [`Volume::is_possible`].
+    pub fn start_for_faults(count: usize, flags: &[&str]) -> Self {
+        Self::start_with(count, flags, true)
+    }
+
+    fn start_with(count: usize, flags: &[&str], is_for_faults: bool) -> Self {
+        let ports: Vec<_> = (0..count).map(|_| [free_port(), free_port()]).collect();
+        let folder = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let each = || (0..count).filter(|_| is_for_faults);
+        let volumes = each().filter(|_| Volume::is_possible());
         let nats = Self(Arc::new(Servers {
-            ports: (0..count).map(|_| [free_port(), free_port()]).collect(),
+            routes: each().map(|_| ports.iter().map(|[_, port]| Link::to(*port)).collect()).collect(),
+            volumes: volumes.map(|number| Volume::at(&folder.path().join(number.to_string()))).collect(),
+            ports,
             children: Mutex::new((0..count).map(|_| None).collect()),
             flags: flags.iter().map(|flag| flag.to_string()).collect(),
-            folder: TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(),
+            folder,
         }));
         (0..count).for_each(|number| nats.revive(number));
         nats
@@ -62,8 +84,29 @@ impl Nats {
         self.0.ports.iter().map(|[port, _]| format!("nats://127.0.0.1:{port}")).collect::<Vec<_>>().join(",")
     }
 
+    pub fn files(&self, number: usize) -> PathBuf {
+        self.0.folder.path().join(number.to_string())
+    }
+
+    pub fn port(&self, number: usize) -> u16 {
+        self.0.ports[number][0]
+    }
+
+    /// Holds up whatever one server sends another, if `is_blocked` says so of their numbers.
+    pub fn partition(&self, is_blocked: impl Fn(usize, usize) -> bool) {
+        for (from, links) in self.0.routes.iter().enumerate() {
+            links.iter().enumerate().for_each(|(to, link)| link.block(is_blocked(from, to), is_blocked(to, from)));
+        }
+    }
+
+    /// Kills the servers, and drops what they have not synced.
+    pub fn cut_power(&self, numbers: Range<usize>) {
+        numbers.clone().for_each(|number| self.kill(number));
+        self.0.volumes[numbers].iter().for_each(Volume::drop_unsynced);
+    }
+
     pub fn revive(&self, number: usize) {
-        let Servers { ports, children, flags, folder } = &*self.0;
+        let Servers { ports, children, flags, routes: links, .. } = &*self.0;
         let mut command = Command::new(std::env::var_os(NATS_SERVER).expect("tests/run sets NATS_SERVER"));
         command.args([
             "--config",
@@ -73,10 +116,15 @@ impl Nats {
         ]);
         command.args(["--name", &format!("n{number}"), "--port", &ports[number][0].to_string()]);
         if ports.len() > 1 {
-            let routes: Vec<String> = ports.iter().map(|[_, port]| format!("nats://127.0.0.1:{port}")).collect();
+            let mut routes: Vec<String> = ports.iter().map(|[_, port]| format!("nats://127.0.0.1:{port}")).collect();
+            if let Some(links) = links.get(number) {
+                (0..ports.len()).filter(|&other| other != number).for_each(|other| routes[other] = links[other].url());
+                // Nobody may learn a way around the links, so each server tells the others a port that is not in use.
+                command.args(["--no_advertise", "--cluster_advertise", &format!("127.0.0.1:{}", free_port())]);
+            }
             command.args(["--cluster_name", "test", "--cluster", &routes[number], "--routes", &routes.join(",")]);
         }
-        command.arg("--store_dir").arg(folder.path().join(number.to_string())).args(flags);
+        command.arg("--store_dir").arg(self.files(number)).args(flags);
         let log = File::options().create(true).append(true).open(self.0.log_path(number)).unwrap();
         children.lock().unwrap()[number] = Some(command.stderr(log).spawn().unwrap());
     }
