@@ -24,8 +24,8 @@ impl Node {
     }
 
     pub fn check_reachable(&self) -> Result<(), Error> {
-        let is_reachable = self.shards.get().is_some()
-            && self.all_shards().any(|shard| shard.silence() < SILENCE_OF_ALL)
+        self.provisioned_shards()?;
+        let is_reachable = self.all_shards().any(|shard| shard.silence() < SILENCE_OF_ALL)
             && self.all_shards().all(|shard| shard.silence() < SILENCE_OF_ANY);
         if is_reachable { Ok(()) } else { Err(NO_QUORUM) }
     }

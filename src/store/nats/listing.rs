@@ -8,7 +8,6 @@ use futures_util::future::try_join_all;
 use super::address::Address;
 use super::catalog::{Task, Work};
 use super::draft::deadline;
-use super::errors::NO_QUORUM;
 use super::node::Node;
 use super::record::Record;
 use crate::protocol::Name;
@@ -23,7 +22,7 @@ const REVIEW_SECONDS: u64 = 30;
 impl Node {
     pub async fn list(&self, from: Bound<&Name>, prefix: &str, most: usize) -> Result<ExaminedNames, Error> {
         // A listing writes a probe, which before an upgrade would be taken for that of an earlier release.
-        self.shards.get().ok_or(NO_QUORUM)?;
+        self.provisioned_shards()?;
         let names = self.catalog.names(from, prefix, most, self.settings.timeout).await?;
         let mut by_shard = BTreeMap::<&str, Vec<Address>>::new();
         for name in &names {

@@ -1,7 +1,7 @@
 //! The state that one node's requests and tasks share.
 
 use std::ops::Deref;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::address::{Address, class, hash};
 use super::catalog::Catalog;
 use super::connection::Connection;
-use super::errors::NO_QUORUM;
+use super::errors::{NO_QUORUM, UPGRADE_BLOCKED};
 use super::queue::Queues;
 use super::settings::Settings;
 use super::shard::Shard;
@@ -32,6 +32,8 @@ pub struct NodeState {
     pub(super) connection: Arc<Connection>,
     /// Set once they are known to exist.
     pub(super) shards: OnceLock<Vec<Shard>>,
+    /// Whether they are not set because a node of an earlier release has been seen.
+    pub(super) is_upgrade_blocked: AtomicBool,
     pub(super) catalog: Catalog,
     pub(super) queues: Queues,
     /// Held while a record is put in the cache, so that the latest record of a name wins.
@@ -68,6 +70,7 @@ impl Node {
             settings,
             connection,
             shards: OnceLock::new(),
+            is_upgrade_blocked: false.into(),
             queues: Queues::default(),
             installing: Mutex::default(),
             last_id: Mutex::default(),
@@ -80,8 +83,12 @@ impl Node {
         }))
     }
 
+    pub(super) fn provisioned_shards(&self) -> Result<&Vec<Shard>, Error> {
+        self.shards.get().ok_or_else(|| if self.is_upgrade_blocked.load(Relaxed) { UPGRADE_BLOCKED } else { NO_QUORUM })
+    }
+
     pub(super) fn address<'a>(&'a self, name: &'a Name) -> Result<Address<'a>, Error> {
-        let (shards, hash) = (self.shards.get().ok_or(NO_QUORUM)?, hash(name));
+        let (shards, hash) = (self.provisioned_shards()?, hash(name));
         let shard = &shards[(hash % shards.len() as u128) as usize];
         Ok(Address { name, shard, key: format!("{}.{hash:032x}", class(name.as_str())) })
     }

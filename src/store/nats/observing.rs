@@ -11,7 +11,6 @@ use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::address::{USERS, class};
-use super::errors::NO_QUORUM;
 use super::node::Node;
 use super::record;
 use super::reply::Seq;
@@ -28,7 +27,7 @@ const MESSAGES_AT_ONCE: usize = 2000;
 impl Node {
     /// From now on the store's observer hears of every node's writes to the streams of a feature, or else of users.
     pub async fn observe_remote_changes(&self, prefix: &str) -> Result<(), Error> {
-        let (class, shards) = (class(prefix).to_owned(), self.shards.get().ok_or(NO_QUORUM)?);
+        let (class, shards) = (class(prefix).to_owned(), self.provisioned_shards()?);
         let starts = try_join_all(shards.iter().map(|shard| self.present_end_of(shard))).await?;
         let subject = format!("{}.live.{class}.*", self.settings.prefix);
         let (mut records, node) =

@@ -54,7 +54,7 @@ impl Node {
         match &lacks[..lacks.len().min(NAMED_VIOLATIONS)] {
             [] => Ok(()),
             named => Err(format!(
-                "the user lacks these permissions: {}{more}; docs/cluster.md lists all that it needs",
+                "the user lacks these permissions: {}{more}; docs/examples/nats-permissions.conf lists all that it needs",
                 named.join(", ")
             )),
         }

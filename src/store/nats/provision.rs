@@ -1,11 +1,13 @@
 //! Making the JetStream streams, or finding them as an earlier node has made them.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
+use super::errors::UPGRADE_BLOCKED;
 use super::node::Node;
 use super::record::Format;
 use super::reply::Reply;
@@ -29,6 +31,7 @@ const MAX_BYTES_REQUIRED: u32 = 10113;
 enum ProvisionError {
     Transient(String),
     Permanent(String),
+    UpgradeBlocked,
 }
 
 impl Node {
@@ -43,6 +46,13 @@ impl Node {
             match outcome {
                 Ok(shards) => return self.shards.set(shards).or(Ok(())),
                 Err(ProvisionError::Permanent(cause)) => return Err(cause),
+                // This can take any time, so the node starts to answer at once.
+                Err(ProvisionError::UpgradeBlocked) => {
+                    if !self.is_upgrade_blocked.swap(true, Relaxed) {
+                        tracing::warn!("requests get 503 for now: {UPGRADE_BLOCKED}");
+                    }
+                    return Ok(());
+                }
                 Err(ProvisionError::Transient(cause)) if Instant::now() >= deadline => {
                     tracing::warn!("requests get 503 until JetStream is ready: {cause}");
                     return Ok(());
@@ -112,9 +122,7 @@ impl Node {
         let before = last_probe().await?;
         sleep(SILENCE_BEFORE_UPGRADE).await;
         if last_probe().await? != before {
-            return Err(ProvisionError::Transient(
-                "a node of an earlier release is running, and must be stopped for the upgrade".into(),
-            ));
+            return Err(ProvisionError::UpgradeBlocked);
         }
         self.try_permissions(shards).await;
         self.check_permissions().map_err(ProvisionError::Permanent)?;

@@ -131,12 +131,16 @@ async fn an_upgrade_waits_until_the_nodes_of_earlier_releases_have_stopped() {
     assert_eq!(format().await, "1");
     let (client, for_node) = (nats.client().await, nats.clone());
     let probe = eventually("the node started", async || client.request("ds.names.probe", "".into()).await.is_err());
+    let start = async {
+        let new = tokio::task::spawn_blocking(move || node(&for_node, &LONE)).await.unwrap();
+        new.get("s").await.fails(503, "NO_QUORUM", "a node of an earlier release is running");
+        assert_eq!((new.get("/readyz").await.status, format().await), (503, json!("1")));
+        new
+    };
     let new = tokio::select! {
-        new = tokio::task::spawn_blocking(move || node(&for_node, &LONE)) => new.unwrap(),
+        new = start => new,
         () = probe => panic!("a probe failed"),
     };
-    assert!(new.log().contains("a node of an earlier release is running"), "{}", new.log());
-    assert_eq!((new.get("/readyz").await.status, format().await), (503, json!("1")));
     eventually("the node was ready", async || is_ready(&new).await).await;
     assert_eq!(format().await, "3");
     assert!(!new.get("__ds/streams").await.is(200).json()["streams"].as_array().unwrap().is_empty());
