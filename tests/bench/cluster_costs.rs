@@ -98,6 +98,12 @@ pub async fn many_streams() {
     client.call("PUT", "wakes", &[]).await;
     client.call("PUT", "__ds/subscriptions/all", spec.to_string().as_bytes()).await;
     println!("  a subscription to them is made in {:.1?}", started.elapsed());
+    // Each node compares a new subscription with its streams once, and answers for it only after that.
+    let mut other = Connection::open(&second).await;
+    for client in [&mut client, &mut other] {
+        client.call("GET", "__ds/subscriptions/all", &[]).await;
+    }
+    println!("  both nodes have loaded it after {:.1?}", started.elapsed());
     sleep(Duration::from_secs(10)).await;
     println!("  idle: {} messages/s", messages_per_second(&nats).await);
 
@@ -117,6 +123,24 @@ pub async fn many_streams() {
     let seconds = seconds_until_stored_is_below(&nats, before + 1_000_000).await;
     println!("  space is back {seconds:.0} s after a DELETE and the death of its node, the coordinator");
     second.kill();
+}
+
+pub async fn many_subscriptions() {
+    let nats = Nats::start(3, &[]);
+    let [first, _second] = [(); 2].map(|()| node(&nats));
+    let mut made = 0;
+    for total in [100, 1000] {
+        let subscribe = async |client: &mut Connection, number| {
+            client.headers = "host: bench\r\ncontent-type: application/json\r\n".into();
+            let id = made + number;
+            let spec = json!({ "type": "pull-wake", "pattern": format!("s{id}/*"), "wake_stream": "wakes" });
+            client.call("PUT", &format!("__ds/subscriptions/s{id}"), spec.to_string().as_bytes()).await;
+        };
+        let rate = spread_over(&first, 16, total - made, subscribe).await;
+        made = total;
+        sleep(Duration::from_secs(10)).await;
+        println!("  {total} subscriptions at {rate:.0}/s; idle: {} messages/s", messages_per_second(&nats).await);
+    }
 }
 
 pub async fn producers_and_forks() {

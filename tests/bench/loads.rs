@@ -63,6 +63,7 @@ const LOADS: [&str; 33] = [
     "cluster",
     "cluster-long",
     "cluster-many",
+    "cluster-subscriptions",
     "cluster-tables",
     "long-history",
     "bucket-cost",
@@ -109,6 +110,7 @@ async fn main() {
             "cluster" => cluster::cluster().await,
             "cluster-long" => cluster_costs::long_stream().await,
             "cluster-many" => cluster_costs::many_streams().await,
+            "cluster-subscriptions" => cluster_costs::many_subscriptions().await,
             "cluster-tables" => cluster_costs::producers_and_forks().await,
             "long-history" => braid::long_history().await,
             _ if name.starts_with("bucket-") && !bucket::Bucket::is_available() => {}

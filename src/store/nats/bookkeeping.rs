@@ -16,6 +16,8 @@ pub struct Bookkeeping {
     /// The catalog has a task for the stream at this time. Whoever does that task commits a record that clears this, so
     /// a writer that finds it set can rely on the task, whatever the clocks say.
     pub task_at: Option<Timestamp>,
+    /// The catalog also has a task at this later time, which `task_at` has had to give up for an earlier one.
+    pub later_task_at: Option<Timestamp>,
     /// When to purge the messages that nobody needs any more, if there are any.
     pub purge_at: Option<Timestamp>,
     /// Counts the commits that have left something to purge, so that a purge can tell whether it has seen them all.

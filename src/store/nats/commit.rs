@@ -15,7 +15,7 @@ use super::node::Node;
 use super::queue::ROUND_BYTES;
 use super::record::{self, Blob, Data, Head, Piece, Record, StoredTables};
 use super::reply::Seq;
-use super::schedule::{PACKED_RECORDS_STAY_SECONDS, PURGE_DELAY_SECONDS, missing_task};
+use super::schedule::{PACKED_RECORDS_STAY_SECONDS, PURGE_DELAY_SECONDS, plan_task};
 use crate::protocol::{Life, StreamId, Tables, Timestamp};
 use crate::store::error::Error;
 
@@ -106,10 +106,9 @@ impl Node {
         let mut new_task = None;
         if head.config().is_none() && new.life == Life::Absent {
             record.bookkeeping.task_at = None;
-        } else if let Some(at) = missing_task(&record, draft.moment) {
+        } else if let Some(at) = plan_task(&mut record, draft.moment) {
             let task = new_task.insert(Box::new(Task::new(at, address.name, Work::Planned(at))));
             Box::pin(self.catalog.add_task(task, deadline)).await?;
-            record.bookkeeping.task_at = Some(at);
         }
         Ok((Head { seq: 0, record, tables }, new_task))
     }

@@ -13,7 +13,7 @@ use super::catalog::{Task, Work};
 use super::draft::Draft;
 use super::node::Node;
 use super::record::Record;
-use super::schedule::missing_task;
+use super::schedule::plan_task;
 use crate::protocol::{Config, Name, StreamId};
 use crate::store::error::Error;
 use crate::store::proposal::{Created, NewStream, ProposedCreate};
@@ -61,7 +61,7 @@ impl Node {
         };
         let mut record = Record { config: Some(config.clone()), ..Record::none(name) };
         record.state.apply(&change);
-        let task_at = missing_task(&record, self.context.clock.moment());
+        let task_at = plan_task(&mut record, self.context.clock.moment());
         let create = async {
             let task = task_at.map(|at| Task::new(at, name, Work::Planned(at)));
             self.catalog.add_name(name, task.as_ref(), self.deadline()).await?;

@@ -1,7 +1,7 @@
 //! Finding out whether the cluster answers, by writing a probe to each shard once a second.
 
 use std::ops::Bound;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -50,10 +50,21 @@ impl Node {
         join_all(self.all_shards().map(|shard| self.probe_forever(shard))).await;
     }
 
-    /// A probe is a write, so it takes a quorum. While writes fail, reads go unrecorded, so sliding TTLs restart.
+    /// While writes fail, reads go unrecorded, so sliding TTLs restart after any disruption. This is called after each
+    /// probe, and before anything is decided about a stream, which may be sooner. Returns the count of disruptions.
+    pub(super) fn handle_disruptions(&self, shard: &Shard) -> u64 {
+        let count = self.connection.disruptions() + shard.disruptions();
+        if shard.handled_disruptions.load(Acquire) != count {
+            self.context.clock.restart_sliding_ttls();
+            shard.handled_disruptions.fetch_max(count, Release);
+        }
+        count
+    }
+
+    /// A probe is a write, so it takes a quorum.
     async fn probe_forever(&self, shard: &Shard) {
         const PROBES_PER_PURGE: u32 = 60;
-        let (mut disruptions, mut was_silent) = (self.connection.disruptions() + shard.disruptions(), false);
+        let (mut disruptions, mut was_silent) = (self.handle_disruptions(shard), false);
         for count in (0..PROBES_PER_PURGE).cycle() {
             let outcome = shard.barrier(self.deadline()).await;
             match (std::mem::replace(&mut was_silent, outcome.is_err()), &outcome) {
@@ -61,13 +72,12 @@ impl Node {
                 (true, Ok(_)) => tracing::info!("the JetStream stream {} answers again", shard.name),
                 _ => {}
             }
-            let now = self.connection.disruptions() + shard.disruptions();
-            if std::mem::replace(&mut disruptions, now) != now {
-                self.context.clock.restart_sliding_ttls();
-                if outcome.is_ok() {
-                    self.recovered.notify_waiters();
-                }
-            } else if matches!(outcome, Ok(None)) {
+            let now = self.handle_disruptions(shard);
+            if std::mem::replace(&mut disruptions, now) != now && outcome.is_ok() {
+                self.recovered.notify_waiters();
+            }
+            // Storage is full, so reads go unrecorded too.
+            if matches!(outcome, Ok(None)) {
                 self.context.clock.restart_sliding_ttls();
             }
             if let (Ok(Some(seq)), 1) = (outcome, count)

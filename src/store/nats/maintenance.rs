@@ -46,7 +46,7 @@ impl Node {
         }
         let (address, bookkeeping, moment) =
             (self.address(name)?, head.record.bookkeeping, self.context.clock.moment());
-        let mut done = Done::default();
+        let (mut done, mut outcome) = (Done::default(), Ok(()));
         if let Some(stream) = stream {
             if bookkeeping.is_unknown || planned_at.is_none() {
                 self.plan_claim_checks(&head).await?;
@@ -58,28 +58,34 @@ impl Node {
             }
             // Packing puts the next purge off, so it waits for one that is pending.
             if bookkeeping.unpacked.needs_packing() && bookkeeping.purge_at.is_none_or(|at| at <= moment.now) {
-                let packs = self.pack(&address, &head, stream.config.id).await?;
-                let is_all = packs.is_none_or(|packs| packs.last_record >= head.seq);
-                done.packed = Some((if is_all { bookkeeping.unpacked } else { Unpacked::default() }, packs));
+                outcome = self.pack(&address, &head, stream.config.id).await.map(|packs| {
+                    let is_all = packs.is_none_or(|packs| packs.last_record >= head.seq);
+                    done.packed = Some((if is_all { bookkeeping.unpacked } else { Unpacked::default() }, packs));
+                });
             }
+            // This runs even if packing has failed, since it may free the space that packing lacks.
             if due(&head.record, moment).is_some_and(|due| due <= moment.now) {
-                let outcome = match upkeep(stream).await {
+                let kept_up = match upkeep(stream).await {
                     // The stream was deleted or trimmed meanwhile, which is as good.
                     Err(Error::Refused(_)) => Ok(()),
-                    outcome => outcome,
+                    kept_up => kept_up,
                 };
                 let is_waiting = self.cached(name).is_some_and(|now| now.head.seq == head.seq);
-                // The task is tried again later, but what has been done must be kept.
-                if let Err(error) = outcome.and(if is_waiting { Err(UPKEEP_WAITS) } else { Ok(()) }) {
-                    if done.purged.is_some() || done.needs_whole_tables || done.packed.is_some() {
-                        self.note_done(&head, None, done).await?;
-                    }
-                    return Err(error);
-                }
+                outcome = outcome.and(kept_up).and(if is_waiting { Err(UPKEEP_WAITS) } else { Ok(()) });
             }
+        }
+        // The task is tried again later, but what has been done must be kept.
+        if let Err(error) = outcome {
+            if done.purged.is_some() || done.needs_whole_tables || done.packed.is_some() {
+                self.note_done(&head, None, done).await?;
+            }
+            return Err(error);
         }
         // A deletion that came meanwhile has relied on this task.
         match self.note_done(&head, planned_at, done).await?.stream {
+            Some(later) if done.packed.is_some() && Some(later.config.id) != head.id() => {
+                self.purge_packs_of_earlier_streams(&address, later.config.id).await.map(|()| false)
+            }
             Some(_) => Ok(false),
             None => self.purge_deleted(name).await,
         }
@@ -98,8 +104,9 @@ impl Node {
             draft.wants_whole_tables |= done.needs_whole_tables || new_packs.is_some();
             bookkeeping.task_at.take_if(|at| Some(*at) == planned_at);
             if let Some(purged) = done.purged {
-                let next = now.plus_seconds(PURGE_DELAY_SECONDS);
-                bookkeeping.purge_at = (bookkeeping.freeing_commits != purged).then_some(next);
+                // Another task may have packed meanwhile, and its records must stay for their whole time.
+                let next = bookkeeping.purge_at.max(Some(now.plus_seconds(PURGE_DELAY_SECONDS)));
+                bookkeeping.purge_at = next.filter(|_| bookkeeping.freeing_commits != purged);
             }
             if let Some((packed, _)) = done.packed.filter(|_| is_same_stream) {
                 bookkeeping.unpacked = bookkeeping.unpacked.without(packed);

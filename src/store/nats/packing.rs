@@ -29,7 +29,8 @@ struct Packer<'a> {
     /// The subject's last message, which may be of an earlier stream, and this stream's last pack with a blob.
     previous: Seq,
     last_blob: Option<Seq>,
-    /// What has been published, and as of `last_record` and `end` also what is being gathered.
+    published: Packs,
+    /// The same, and as of `last_record` and `end` also what is being gathered.
     packs: Packs,
     gathered: Vec<Chunk>,
     gathered_bytes: usize,
@@ -37,11 +38,19 @@ struct Packer<'a> {
 }
 
 impl Node {
-    /// Packs records up to `head`, and returns the packs. There are none if a stream of an earlier format turns out not to
-    /// need any.
+    /// Packs records up to `head`, or as many as there is space for, and returns the packs. There are none if a stream of
+    /// an earlier format turns out not to need any.
     pub(super) async fn pack(&self, address: &Address<'_>, head: &Head, id: StreamId) -> Result<Option<Packs>, Error> {
         let mut packer = self.resume_packing(address, head, id).await?;
-        let needed_from = head.state().unneeded()[0].end;
+        let packed_before = head.record.bookkeeping.packs.unwrap_or_default().last_record;
+        match self.pack_records(&mut packer, head).await {
+            Err(Error::Full(_)) if packer.published.last_record > packed_before => Ok(Some(packer.published)),
+            outcome => outcome,
+        }
+    }
+
+    async fn pack_records(&self, packer: &mut Packer<'_>, head: &Head) -> Result<Option<Packs>, Error> {
+        let (address, needed_from) = (packer.address, head.state().unneeded()[0].end);
         let mut bytes_read = 0;
         while packer.packs.last_record < head.seq && bytes_read < BYTES_AT_ONCE {
             let from = head.first().max(packer.packs.last_record + 1);
@@ -103,6 +112,7 @@ impl Node {
             id,
             previous,
             last_blob,
+            published: packs,
             packs,
             gathered: Vec::new(),
             gathered_bytes: 0,
@@ -153,6 +163,7 @@ impl Packer<'_> {
         if self.packs.first == 0 {
             self.packs.first = seq;
         }
+        self.published = self.packs;
         Ok(())
     }
 }

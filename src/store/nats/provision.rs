@@ -39,9 +39,7 @@ impl Node {
     pub(super) async fn provision_until(&self, deadline: Instant) -> Result<(), String> {
         loop {
             let outcome = self.provision().await;
-            if let Ok(shards) = &outcome {
-                self.try_permissions(shards).await;
-            }
+            // A request that is not allowed gets no answer, which would pass for an outage.
             self.check_permissions()?;
             match outcome {
                 Ok(shards) => return self.shards.set(shards).or(Ok(())),
@@ -79,6 +77,7 @@ impl Node {
             }
             let metadata = json!({ "format": number_of(Format::Third), "shards": settings.shards.to_string() });
             self.create_shard(catalog, json!({ "max_msgs_per_subject": 1, "metadata": metadata })).await?;
+            self.try_permissions(&shards).await;
             return Ok(shards);
         };
         let number = |key: &str| config["metadata"][key].as_str()?.parse::<usize>().ok();
@@ -97,8 +96,13 @@ impl Node {
             }
         };
         let shards = try_join_all(shards(count).map(check)).await?;
-        if number("format") != Some(Format::Third as usize) {
-            self.upgrade(&shards, config.clone()).await?;
+        let needs_upgrade = number("format") != Some(Format::Third as usize);
+        if needs_upgrade {
+            self.check_upgrade_is_safe().await?;
+        }
+        self.try_permissions(&shards).await;
+        if needs_upgrade {
+            self.upgrade(config.clone()).await?;
         }
         if count != settings.shards || config["num_replicas"] != settings.replicas {
             tracing::warn!("the cluster keeps the {count} shards of {} replicas that it has", config["num_replicas"]);
@@ -106,9 +110,9 @@ impl Node {
         Ok(shards)
     }
 
-    /// Raises the format in the catalog's metadata, so that no earlier release starts on this cluster any more. One that is
-    /// still running would not understand the new records. It writes a probe every second, so this waits until those end.
-    async fn upgrade(&self, shards: &[Shard], mut config: Value) -> Result<(), ProvisionError> {
+    /// A node of an earlier release would not understand the new records. It writes a probe every second, so this looks
+    /// for those, and must come before this node writes any of its own.
+    async fn check_upgrade_is_safe(&self) -> Result<(), ProvisionError> {
         if !self.settings.may_upgrade {
             let advice =
                 "the cluster has the format of an earlier release; start a node of this one first, which upgrades it";
@@ -121,10 +125,12 @@ impl Node {
         };
         let before = last_probe().await?;
         sleep(SILENCE_BEFORE_UPGRADE).await;
-        if last_probe().await? != before {
-            return Err(ProvisionError::UpgradeBlocked);
-        }
-        self.try_permissions(shards).await;
+        if last_probe().await? == before { Ok(()) } else { Err(ProvisionError::UpgradeBlocked) }
+    }
+
+    /// Raises the format in the catalog's metadata, so that no earlier release starts on this cluster any more.
+    async fn upgrade(&self, mut config: Value) -> Result<(), ProvisionError> {
+        let catalog = &self.catalog.shard;
         self.check_permissions().map_err(ProvisionError::Permanent)?;
         // Probes that find no space leave no trace, so the silence would have proved nothing.
         if !matches!(catalog.barrier(self.deadline()).await, Ok(Some(_))) {
@@ -134,7 +140,7 @@ impl Node {
         }
         config["metadata"]["format"] = number_of(Format::Third).into();
         call(catalog, "UPDATE", config).await?;
-        tracing::info!("the cluster now has format 3");
+        tracing::info!("the cluster now has format {}", number_of(Format::Third));
         Ok(())
     }
 

@@ -1,19 +1,27 @@
 //! Giving a stream's space back. Blobs go before the messages that refer to them, since only those lead to them.
 
 use super::address::Address;
+use super::cached_head::Found;
 use super::errors::NO_QUORUM;
 use super::node::Node;
 use super::reading::Span;
 use super::record::{Head, Record};
 use super::reply::Seq;
-use crate::protocol::{Name, Position};
+use crate::protocol::{Name, Position, StreamId};
 use crate::store::error::Error;
 
 impl Node {
     /// Removes all that is left of a stream. JetStream removes the fence by itself later. Returns false if the name is
     /// taken after all.
     pub(super) async fn purge_deleted(&self, name: &Name) -> Result<bool, Error> {
-        let (found, address) = (self.fence(name).await?, self.address(name)?);
+        let (found, address) = (self.fence(name).await, self.address(name)?);
+        // Without space for the fence, what precedes the deletion goes first, which may make that space.
+        if let Err(Error::Full(_)) = found
+            && let Found { head, stream: None } = self.read_confirmed(name).await?
+        {
+            address.shard.purge(&address.subject("*"), head.seq, self.deadline()).await?;
+        }
+        let found = found?;
         if found.stream.is_none() {
             self.pass_claim_on(&found.head).await?;
             address.shard.purge(&address.subject("*"), found.head.seq, self.deadline()).await?;
@@ -29,6 +37,7 @@ impl Node {
         let own_start = head.config().map_or(0, |config| config.own_start());
         let oldest = address.shard.read(&subject, 0, 1, self.deadline()).await?.pop().ok_or(NO_QUORUM)?.seq;
         if oldest < head.first() {
+            self.purge_packs_of_earlier_streams(address, head.id().unwrap_or_default()).await?;
             self.purge_earlier_streams(address, head).await?;
         }
         if packs.last > 0 && needed_from > own_start {
@@ -58,6 +67,20 @@ impl Node {
             return Ok(());
         }
         address.shard.purge(&address.subject("*"), Record::decode(&first.payload)?.previous + 1, self.deadline()).await
+    }
+
+    /// A stream that is deleted while it is being packed gets some of its packs after its last record.
+    pub(super) async fn purge_packs_of_earlier_streams(
+        &self,
+        address: &Address<'_>,
+        id: StreamId,
+    ) -> Result<(), Error> {
+        match address.shard.last(&address.packs(), self.deadline()).await? {
+            Some(last) if Record::decode(&last.payload)?.nonce < id.0 => {
+                address.shard.purge(&address.packs(), last.seq + 1, self.deadline()).await
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn purge_packs(&self, address: &Address<'_>, head: &Head, needed_from: Position) -> Result<(), Error> {

@@ -36,10 +36,7 @@ impl Node {
         };
         let (mut staged, mut conflicts) = (Staged::default(), 0);
         loop {
-            // The probes say the same only once they end, and no stream may expire for its lack of reads before that.
-            if address.shard.take_new_disruption() {
-                self.context.clock.restart_sliding_ttls();
-            }
+            self.handle_disruptions(address.shard);
             let mut draft = Draft::new(&found.head, self.context.clock.moment());
             let claim = |draft: &Draft| draft.state.claim(draft.config.as_ref()?);
             let old_claim = found

@@ -5,7 +5,7 @@
 //! - Any other get is answered by whoever takes itself for the leader, which a deposed one does for some seconds.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::{HeaderMap, Subject};
@@ -36,7 +36,8 @@ pub struct Shard {
     barrier: tokio::sync::Mutex<Option<(Instant, Option<Seq>)>>,
     heard_at: Mutex<Instant>,
     disruptions: AtomicU64,
-    has_new_disruption: AtomicBool,
+    /// The disruptions, with those of the connection, after which sliding TTLs have been restarted.
+    pub handled_disruptions: AtomicU64,
     pub publisher: BatchPublisher,
 }
 
@@ -49,7 +50,7 @@ impl Shard {
             barrier: Default::default(),
             heard_at: Mutex::new(Instant::now()),
             disruptions: AtomicU64::new(0),
-            has_new_disruption: false.into(),
+            handled_disruptions: connection.disruptions().into(),
             publisher: BatchPublisher::start(connection.clone()),
         }
     }
@@ -70,11 +71,6 @@ impl Shard {
     /// Grows whenever its leader may have changed.
     pub fn disruptions(&self) -> u64 {
         self.disruptions.load(Relaxed)
-    }
-
-    /// Whether that count has grown since the last call.
-    pub fn take_new_disruption(&self) -> bool {
-        self.has_new_disruption.load(Relaxed) && self.has_new_disruption.swap(false, Relaxed)
     }
 
     /// Waits before a retry, and fails if the deadline has passed.
@@ -98,7 +94,6 @@ impl Shard {
             .await?;
         if matches!(delivery, Delivery::Undelivered | Delivery::Unanswered) {
             self.disruptions.fetch_add(1, Relaxed);
-            self.has_new_disruption.store(true, Relaxed);
         }
         Ok(delivery)
     }

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
 use serde_json::json;
 
-use super::{holdings, node, pair};
+use super::{holdings, node, pair, round_trip};
 use crate::support::*;
 
 async fn stored_messages(nats: &Nats, stream: &str) -> u64 {
@@ -98,17 +98,13 @@ async fn an_append_among_many_producers_stores_less_than_twice_as_much_as_that_o
             append(number).await.is(200);
         }
         let records = client.subscribe("ds.live.user.*").await.unwrap();
-        nats_round_trip(&client).await;
+        round_trip(&client).await;
         for number in producers..producers + PRODUCERS {
             append(number).await.is(200);
         }
         bytes.push(records.take(PRODUCERS as usize).fold(0, async |sum, record| sum + record.payload.len()).await);
     }
     assert!(bytes[1] < 2 * bytes[0], "{bytes:?}");
-}
-
-async fn nats_round_trip(client: &async_nats::Client) {
-    client.request("$JS.API.INFO", "".into()).await.unwrap();
 }
 
 async fn listed(node: &Server, prefix: &str) -> Vec<String> {

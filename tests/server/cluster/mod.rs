@@ -4,6 +4,7 @@ mod costs;
 mod false_replies;
 mod faults;
 mod history;
+mod maintenance;
 mod setup;
 mod storage;
 mod workload;
@@ -25,6 +26,11 @@ pub fn pair(flags: &[&str]) -> (Nats, [Server; 2]) {
 async fn holdings(nats: &Nats) -> (u64, u64) {
     let state = &nats.info("ds_0").await["state"];
     (state["bytes"].as_u64().unwrap(), state["num_subjects"].as_u64().unwrap_or(1) - 1)
+}
+
+/// Afterwards the server knows of the client's subscriptions.
+async fn round_trip(client: &async_nats::Client) {
+    client.request("$JS.API.INFO", "".into()).await.unwrap();
 }
 
 async fn is_ready(node: &Server) -> bool {
