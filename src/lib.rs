@@ -9,8 +9,8 @@
 //! - `access` says who may do what, and `outbound` makes requests and holds the server's keys;
 //! - `documents` keeps mutable resources in streams;
 //! - `store` holds the streams, in memory, on a disk or in a cluster;
-//! - `protocol` has the rules, free of I/O, `certificates` reads PEM files, `bom` tidies text from files, and
-//!   `yielding` lets other tasks run.
+//! - `protocol` has the rules, free of I/O, `certificates` reads PEM files, `bom` tidies text from files,
+//!   `digest` checks hashes, and `yielding` lets other tasks run.
 
 #![forbid(unsafe_code)]
 
@@ -22,6 +22,7 @@ mod certificates;
 mod cli;
 mod client;
 mod console;
+mod digest;
 mod documents;
 mod http;
 mod listing;

@@ -5,9 +5,10 @@ use std::time::Duration;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 
-use crate::documents::{JSON_PATCH, MergeType, Version, header_text};
+use crate::documents::{JSON_PATCH, MERGE_PATCH, MergeType, Version, header_text};
 pub use crate::http::headers::{CURRENT_VERSION, VERSION};
 use crate::http::{Problem, headers, parse};
+use crate::protocol::Start;
 
 pub const PARENTS: HeaderName = HeaderName::from_static("parents");
 pub const PATCHES: HeaderName = HeaderName::from_static("patches");
@@ -18,6 +19,8 @@ pub const VERSION_TYPE: HeaderName = HeaderName::from_static("version-type");
 pub const REPR_TYPE: HeaderName = HeaderName::from_static("repr-type");
 const PEER: HeaderName = HeaderName::from_static("peer");
 
+/// These ask nothing of a server but to keep the names that writers choose.
+const NAMING_VERSION_TYPES: [&str; 3] = ["peer-counter", "relative-wallclock", "wallclockish"];
 const MAX_VERSION_BYTES: usize = 256;
 const MAX_VERSIONS: usize = 256;
 
@@ -27,15 +30,29 @@ pub fn asks_for_braid(request: &Parts) -> bool {
         (_, &Method::DELETE) => false,
         ("parents", _) => true,
         // The clients of other APIs send one with every request, and an append needs none.
-        ("version", method) => method != Method::POST,
+        ("version", &Method::POST) => false,
+        ("version", method) if method.is_safe() => request.headers.get(VERSION).is_some_and(may_name_a_position),
+        ("version", _) => has_version(&request.headers),
         ("subscribe", method) => method.is_safe() && subscribes(&request.headers),
         ("version-type", method) => method != Method::GET,
         ("patches" | "content-range" | "merge-type" | "current-version", method) => !method.is_safe(),
-        ("content-type", &Method::PATCH) => is_json_patch(&request.headers),
+        ("content-type", &Method::PATCH) => is_json_patch(&request.headers) || is_merge_patch(&request.headers),
         _ => false,
     };
     request.headers.keys().any(is_braid_field)
         && matches!(request.method, Method::GET | Method::HEAD | Method::PUT | Method::POST | Method::PATCH)
+}
+
+/// Braid's versions are quoted. An offset without its quotes is refused, since its sender surely meant it.
+fn may_name_a_position(version: &HeaderValue) -> bool {
+    let text = header_text(version.as_bytes());
+    text.is_empty() || text.starts_with('"') || matches!(text.parse(), Ok(Start::At(_)))
+}
+
+/// Whether there is a `Version` other than a bare date, by which other APIs name their own versions.
+pub fn has_version(sent: &HeaderMap) -> bool {
+    let is_date = |text: &[u8]| text.get(4) == Some(&b'-') && text.iter().take(4).all(u8::is_ascii_digit);
+    sent.get(VERSION).is_some_and(|version| !is_date(version.as_bytes()))
 }
 
 fn subscribes(sent: &HeaderMap) -> bool {
@@ -59,21 +76,32 @@ pub struct BraidFields {
 impl BraidFields {
     pub fn of(sent: &HeaderMap) -> Result<Self, Problem> {
         let merge_type = unquoted(sent, &MERGE_TYPE)?.map(|name| {
-            let message =
-                format!("the merge type {name:?} is not supported; use aww or simpleton, or leave the header out");
+            let message = format!(
+                "the merge type {name:?} is not supported; use aww, simpleton or json, or leave the header out"
+            );
             MergeType::named(&name).ok_or_else(|| Problem::bad_request("UNSUPPORTED_MERGE_TYPE", message))
         });
         Ok(Self {
-            version: versions(sent, &VERSION)?,
+            version: if has_version(sent) { versions(sent, &VERSION)? } else { None },
             parents: versions(sent, &PARENTS)?,
             current: versions(sent, &CURRENT_VERSION)?,
             subscribes: subscribes(sent),
             heartbeats: heartbeats(sent)?,
             peer: unquoted(sent, &PEER)?,
             merge_type: merge_type.transpose()?,
-            is_bytestream: unquoted(sent, &VERSION_TYPE)?.is_some_and(|name| name.eq_ignore_ascii_case("bytestream")),
+            is_bytestream: is_bytestream(sent)?,
         })
     }
+}
+
+fn is_bytestream(sent: &HeaderMap) -> Result<bool, Problem> {
+    let Some(named) = unquoted(sent, &VERSION_TYPE)? else { return Ok(false) };
+    let is = |known: &str| is_type(named.as_bytes(), known);
+    if is("bytestream") || NAMING_VERSION_TYPES.into_iter().any(is) {
+        return Ok(is("bytestream"));
+    }
+    let message = format!("the version type {named:?} is not supported; use bytestream, or leave the header out");
+    Err(Problem::bad_request("UNSUPPORTED_VERSION_TYPE", message))
 }
 
 /// The one version of a list, if it has any.
@@ -137,7 +165,7 @@ pub fn is_json_patch(sent: &HeaderMap) -> bool {
 }
 
 pub fn is_merge_patch(sent: &HeaderMap) -> bool {
-    sent.get(header::CONTENT_TYPE).is_some_and(|named| is_type(named.as_bytes(), "application/merge-patch+json"))
+    sent.get(header::CONTENT_TYPE).is_some_and(|named| is_type(named.as_bytes(), MERGE_PATCH))
 }
 
 /// Whether a `Content-Type` names this type, whatever its parameters.

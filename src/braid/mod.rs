@@ -4,18 +4,25 @@
 //! then depends on the kind of its target, and each kind has a file. The versions of a `stream` are its offsets, those
 //! of an `upload` count its bytes, and those of a `document` are whatever its writers chose.
 //!
-//! `update` parses the body of a write. `wire` formats the updates that readers get, `subscriber` chooses them for a
-//! reader of a document, and `absent` serves a reader whose document does not exist yet. This module keeps no state of
-//! its own: everything is in the store, or in `documents`.
+//! `update` parses the body of a write, `writing` applies it to a document, and `lifetime` changes the expiry with it.
+//! `wire` formats the updates that readers get. For a reader of a document, `resuming` finds where it goes on, with the help
+//! of `deleted`, and `subscriber` chooses its updates. `absent` serves one whose document does not exist yet, and `feed` one
+//! who comes with an offset. This module keeps no state of its own: everything is in the store, or in `documents`.
 
 mod absent;
+mod deleted;
 mod document;
+mod feed;
 mod fields;
+mod lifetime;
+mod resuming;
+mod stored_digest;
 mod stream;
 mod subscriber;
 mod update;
 mod upload;
 mod wire;
+mod writing;
 
 use std::sync::Arc;
 
@@ -26,8 +33,8 @@ use futures_util::future::BoxFuture;
 
 use self::fields::BraidFields;
 use crate::access::Permission;
-use crate::documents::{Document, Documents, MergeType};
-use crate::http::{Exchange, Operation, Overlay, Problem, RequestBody, headers};
+use crate::documents::{Document, Documents};
+use crate::http::{Exchange, Operation, Overlay, Problem, RequestBody, headers, query, request};
 use crate::protocol::{Kind, Refusal};
 use crate::store::{Error, Reader};
 
@@ -46,6 +53,10 @@ impl Braid {
 
     async fn read(&self, exchange: Exchange<'_>) -> Result<Response, Problem> {
         let audience = exchange.caller.may_read(exchange.name)?;
+        if let Some(start) = feed::start_of(exchange.request) {
+            let document = Document::of(&self.documents, exchange.app.store.open(exchange.name).await?)?;
+            return feed::read(document, exchange, start).await;
+        }
         let fields = BraidFields::of(&exchange.request.headers)?;
         if fields.subscribes && fields.version.is_some() {
             return Err(Problem::header(&fields::VERSION, "cannot go with Subscribe; resume with Parents"));
@@ -55,8 +66,8 @@ impl Braid {
         let Some(reader) = open(exchange).await? else {
             return match fields.merge_type {
                 _ if asks_for_progress => Err(upload::nothing_received()),
-                Some(MergeType::Simpleton) if fields.subscribes && !is_head => {
-                    absent::subscribe(&self.documents, exchange, audience, fields).await
+                Some(merge_type) if merge_type.merges() && fields.subscribes && !is_head => {
+                    absent::subscribe(&self.documents, exchange, audience, (fields, merge_type)).await
                 }
                 _ => Err(Refusal::NotFound.into()),
             };
@@ -75,16 +86,21 @@ impl Braid {
     async fn write(&self, exchange: Exchange<'_>, body: &mut RequestBody) -> Result<Response, Problem> {
         let Exchange { app, caller, name, request } = exchange;
         caller.may(Permission::Write, name)?;
-        if request.headers.contains_key(header::IF_MATCH) {
-            return Err(Problem::header(
-                &header::IF_MATCH,
-                "cannot go with a Braid update, whose condition is Parents",
-            ));
-        }
         let (fields, reader) = (BraidFields::of(&request.headers)?, open(exchange).await?);
-        match reader.as_ref().map(Reader::kind) {
+        let (kind, starts_upload) =
+            (reader.as_ref().map(Reader::kind), fields.is_bytestream || fields.current.is_some());
+        if kind.map_or(starts_upload || !fields::asks_for_braid(request), |kind| kind != Kind::Document) {
+            request::refuse_conditions(request)?;
+            if request.headers.contains_key(header::IF_MATCH) {
+                return Err(Problem::header(
+                    &header::IF_MATCH,
+                    "cannot go with a Braid append, whose condition is Parents",
+                ));
+            }
+        }
+        match kind {
             None if request.method != Method::PUT => return Err(Refusal::NotFound.into()),
-            None if fields.is_bytestream || fields.current.is_some() => {
+            None if starts_upload => {
                 return upload::put(None, exchange, body, &fields).await;
             }
             Some(Kind::Upload) => return upload::put(reader, exchange, body, &fields).await,
@@ -103,7 +119,7 @@ impl Braid {
             {
                 Err(Refusal::NotFound.into())
             }
-            _ => document::write(&self.documents, exchange, fields, edit).await,
+            reader => writing::write(&self.documents, reader, exchange, fields, edit).await,
         }
     }
 }
@@ -121,9 +137,15 @@ impl Overlay for Braid {
     }
 
     fn takes_over(&self, request: &Parts, refusal: &Problem) -> bool {
-        refusal.met_a_document()
-            && (matches!(request.method, Method::GET | Method::HEAD | Method::PUT)
-                || request.headers.contains_key(fields::VERSION))
+        match request.method {
+            // The base protocol refuses a condition before it looks at the target.
+            Method::PUT | Method::PATCH if writing::has_conditions(&request.headers) => true,
+            _ if !refusal.met_a_document() => false,
+            Method::GET | Method::HEAD => {
+                !request.uri.query().is_some_and(query::has_read_parameters) || feed::start_of(request).is_some()
+            }
+            _ => request.method == Method::PUT || fields::has_version(&request.headers),
+        }
     }
 
     fn respond<'a>(

@@ -9,53 +9,70 @@ use axum::response::Response;
 use bytes::Bytes;
 
 use super::fields::{self, BraidFields, CURRENT_VERSION, PARENTS, VERSION};
+use super::stored_digest::has_digest_after;
 use super::wire::{self, GO_ON};
 use super::{update, upload};
 use crate::documents::{self, Edit, Patch, Span, Version};
 use crate::http::handlers::{post, send_page};
 use crate::http::live::{Flow, Follower, Formatter, Outbox, StreamEvent};
+use crate::http::request::digests;
 use crate::http::response::{self, Page};
 use crate::http::{Audience, Exchange, Problem, caching, headers, offload, request};
-use crate::protocol::{AppendRequest, Config, ContentType, Offset, Position, Refusal, Start, View, json};
+use crate::protocol::{AppendMethod, AppendRequest, Config, ContentType, Offset, Position, Refusal, Start, View, json};
 use crate::store::{Error, Reader, Store};
 
 /// A subscription's first update has this much at most, unless one append or message is larger.
 const SNAPSHOT_BYTES: u64 = 1 << 20;
 
-/// How the positions of a stream are named: by offsets, or else by the agent of an upload.
+/// How the states of a stream are named: by the offset at which they end, or else by the agent of an upload. A state that
+/// lacks the trimmed start of its stream has a name of its own.
 struct Versions {
     agent: Option<Box<str>>,
+    /// Where the reader's states start.
+    earliest: Position,
 }
 
 impl Versions {
     fn format(&self, config: &Config, position: Position) -> Vec<u8> {
-        match &self.agent {
+        let mut name: Vec<u8> = match &self.agent {
             Some(agent) => upload::version(agent, position).as_bytes().into(),
             None => quoted(config.offset(position)),
-        }
+        };
+        // It goes before the closing quote.
+        name.splice(name.len() - 1..name.len() - 1, headers::trim_suffix(self.earliest).into_bytes());
+        name
     }
 
     fn header(&self, config: &Config, position: Position) -> HeaderValue {
         headers::value(self.format(config, position))
     }
 
+    /// Where the named state ends. Its start becomes that of the reader's states.
     async fn locate(
-        &self,
+        &mut self,
         reader: &mut Reader,
         name: &HeaderName,
         versions: &[Version],
         view: View,
     ) -> Result<Position, Problem> {
         let at = |position| Start::At(reader.config().offset(position));
-        let start = match fields::only(name, versions)? {
+        let named = fields::only(name, versions)?.map(|version| headers::split_trim_suffix(version));
+        self.earliest = named.map_or(0, |(_, earliest)| earliest);
+        let start = match named {
             None => at(0),
-            Some(version) => match upload::split(version).filter(|(agent, _)| self.agent.as_deref() == Some(agent)) {
-                Some((_, position)) => at(position),
-                None => {
-                    version.parse().map_err(|_| Problem::header(name, "must be a version that this stream gave out"))?
+            Some((version, _)) => {
+                match upload::split(version).filter(|(agent, _)| self.agent.as_deref() == Some(agent)) {
+                    Some((_, position)) => at(position),
+                    None => version
+                        .parse()
+                        .map_err(|_| Problem::header(name, "must be a version that this stream gave out"))?,
                 }
-            },
+            }
         };
+        // `-1` and `now` stand for the stream as it is kept.
+        if !matches!(start, Start::At(_)) {
+            self.earliest = view.earliest;
+        }
         Ok(reader.locate(start, view).await?)
     }
 }
@@ -71,7 +88,7 @@ pub async fn read(
     fields: &BraidFields,
 ) -> Result<Response, Problem> {
     let (app, view) = (exchange.app, reader.view().live()?);
-    let versions = Versions { agent: upload::agent_of(&reader) };
+    let mut versions = Versions { agent: upload::agent_of(&reader), earliest: view.earliest };
     let mut end = view.tail;
     if let Some(version) = &fields.version {
         end = versions.locate(&mut reader, &VERSION, version, view).await?;
@@ -86,9 +103,9 @@ pub async fn read(
         Some(from) if fields.subscribes && view.closed && from == end => {
             return Err(Refusal::Closed { tail: reader.config().offset(end) }.into());
         }
-        // Nothing is left of that state.
-        None if fields.version.is_some() && end < view.tail => {
-            reader.config().check_kept(end.saturating_sub(1), view)?
+        // The start of that state is gone.
+        None if versions.earliest != view.earliest => {
+            return Err(Refusal::Trimmed { earliest: reader.config().offset(view.earliest) }.into());
         }
         _ => {}
     }
@@ -146,8 +163,8 @@ impl Formatter for Versions {
                 return Ok(ControlFlow::Break(()));
             }
             StreamEvent::Heartbeat => outbox.write(&[wire::HEARTBEAT]),
-            StreamEvent::Deleted => wire::write_deletion(outbox),
-            StreamEvent::End => {}
+            StreamEvent::Deleted => wire::write_error(outbox, StatusCode::NOT_FOUND),
+            StreamEvent::Trimmed { .. } | StreamEvent::End => {}
         }
         GO_ON
     }
@@ -172,6 +189,7 @@ pub async fn append(
         _ if fields.merge_type.is_some() => return Err(unfit("has no merge type")),
         Edit::Snapshot(body) if exchange.request.method == Method::POST => (body, update::resource_type(sent)?),
         Edit::Snapshot(_) => return Err(unfit("cannot be replaced")),
+        Edit::MergePatch(_) => return Err(unfit("takes no merge patch")),
         Edit::Patches(patches) => {
             // A lone patch is passed on as it is, without a copy.
             let copied = if patches.len() == 1 { 0 } else { len };
@@ -181,14 +199,27 @@ pub async fn append(
     };
     let view = reader.view().live()?;
     let only_at = match &fields.parents {
-        Some(parents) => match fields::only(&PARENTS, parents)?.map(|parent| parent.parse()) {
-            None | Some(Ok(Start::Earliest)) => Some(reader.config().offset(0)),
-            Some(Ok(Start::At(offset))) => Some(offset),
-            Some(_) => return Err(stale(reader.config().offset(view.tail))),
-        },
+        Some(parents) => {
+            match fields::only(&PARENTS, parents)?.map(|parent| headers::split_trim_suffix(parent).0.parse()) {
+                None | Some(Ok(Start::Earliest)) => Some(reader.config().offset(0)),
+                Some(Ok(Start::At(offset))) => Some(offset),
+                Some(_) => return Err(stale(reader.config().offset(view.tail))),
+            }
+        }
         None => None,
     };
-    let request = AppendRequest { content_type, body, only_at, ..request::effects(sent)? };
+    if let Some(digest) = digests::digest(sent, &headers::REPR_DIGEST)?.filter(|_| digests::is_partial(sent))
+        && !digests::has_digest(&exchange.app.store, &digest, &body).await?
+        && !has_digest_after(&exchange.app.store, reader.another(), digest, &body).await?
+    {
+        return Err(Problem::wrong_digest(&headers::REPR_DIGEST, "the stream after this append, or of the append"));
+    }
+    let method = match exchange.request.method {
+        Method::PUT => AppendMethod::Put,
+        Method::PATCH => AppendMethod::Patch,
+        _ => AppendMethod::Post,
+    };
+    let request = AppendRequest { method, content_type, body, only_at, ..request::effects(sent)? };
     let (mut sent, tail) = if request.body.is_empty() && !request.close && exchange.request.method != Method::POST {
         let (mut sent, tail) = (HeaderMap::new(), reader.config().offset(view.tail));
         if only_at.is_some_and(|expected| expected != tail) {

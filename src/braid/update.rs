@@ -3,8 +3,8 @@
 use axum::http::{HeaderMap, header};
 use bytes::Bytes;
 
-use super::fields::{self, PATCHES, REPR_TYPE, is_json_patch, is_type};
-use crate::documents::{Edit, Error, JSON_PATCH, PATCHES_TYPE, Patch};
+use super::fields::{self, PATCHES, REPR_TYPE, is_json_patch, is_merge_patch, is_type};
+use crate::documents::{Edit, Error, JSON_PATCH, MERGE_PATCH, PATCHES_TYPE, Patch};
 use crate::http::{Problem, offload, parse, request};
 use crate::protocol::ContentType;
 use crate::store::Store;
@@ -20,6 +20,7 @@ pub async fn parse(store: &Store, sent: &HeaderMap, body: Bytes) -> Result<Edit,
             return Err(Problem::header(&PATCHES, "cannot go with Content-Range; give each patch its own"));
         }
         (Some(count), None) => Edit::Patches(offload(store, body.len(), move || split(count, body)).await??),
+        (None, None) if is_merge_patch(sent) => Edit::MergePatch(body),
         (None, None) if !is_json_patch(sent) => Edit::Snapshot(body),
         (None, range) => Edit::Patches(vec![Patch { range: range.map(Bytes::copy_from_slice), content: body }]),
     })
@@ -27,8 +28,14 @@ pub async fn parse(store: &Store, sent: &HeaderMap, body: Bytes) -> Result<Edit,
 
 /// The bytes that it takes to parse or to copy an edit. Unlike [`Edit::len`], this counts the ranges of its patches.
 pub fn size_of_edit(edit: &Edit) -> usize {
-    let Edit::Patches(patches) = edit else { return edit.len() };
-    edit.len() + patches.iter().filter_map(|patch| patch.range.as_ref()).map(Bytes::len).sum::<usize>()
+    if let Edit::Patches(patches) = edit { size_of_patches(patches) } else { edit.len() }
+}
+
+pub fn size_of_patches(patches: &[Patch]) -> usize {
+    patches
+        .iter()
+        .map(|patch| size_of::<Patch>() + patch.range.as_ref().map_or(0, Bytes::len) + patch.content.len())
+        .sum()
 }
 
 /// The type of the resource, as against that of a patch.
@@ -36,8 +43,9 @@ pub fn resource_type(sent: &HeaderMap) -> Result<Option<ContentType>, Problem> {
     if let Some(named) = parse::single(sent, &REPR_TYPE)? {
         return Ok(Some(ContentType::new(parse::text(&REPR_TYPE, named)?)?));
     }
-    let is_of_patches =
-        |named: &ContentType| [JSON_PATCH, PATCHES_TYPE].iter().any(|of| is_type(named.as_str().as_bytes(), of));
+    let is_of_patches = |named: &ContentType| {
+        [JSON_PATCH, MERGE_PATCH, PATCHES_TYPE].iter().any(|of| is_type(named.as_str().as_bytes(), of))
+    };
     Ok(request::content_type(sent)?.filter(|named| !is_of_patches(named)))
 }
 

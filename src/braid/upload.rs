@@ -5,14 +5,20 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header}
 use axum::response::Response;
 
 use super::fields::{self, BraidFields, CURRENT_VERSION, PARENTS, PATCHES, VERSION, VERSION_TYPE};
-use super::update;
+use super::stored_digest::has_digest_after;
+use super::{lifetime, update};
+use crate::access::Permission;
+use crate::digest::Digest;
 use crate::documents::{self, Version};
+use crate::http::request::digests;
 use crate::http::{App, Exchange, Problem, RequestBody, headers, request, response};
-use crate::protocol::{AppendRequest, ContentType, CreateRequest, Kind, Position, Refusal};
+use crate::protocol::{AppendRequest, ContentType, CreateRequest, Kind, Position, Refusal, SettingsUpdate};
 use crate::store::{Error, Reader};
 
 /// The attribute with the version at which the upload is complete.
 const GOAL: &str = "final-version";
+/// The attribute with the `Repr-Digest` of the upload's first request, which may be empty.
+const DIGEST: &str = "digest";
 
 pub fn version(agent: &str, size: Position) -> HeaderValue {
     headers::versions(&[format!("{agent}-{size}").into()])
@@ -134,10 +140,29 @@ pub async fn put(
     let goal = known.as_ref().and_then(|reader| reader.attribute(GOAL));
     let part = Part::of(exchange, body.announced_len(), fields, goal.as_deref())?;
     body.check_len(exchange.app)?;
-    let reader = match known {
-        Some(reader) => reader,
-        None => create(exchange, &part).await?,
+    let Exchange { app, caller, name, request } = exchange;
+    let digest = digests::digest(&request.headers, &headers::REPR_DIGEST)?;
+    if part.size == 0 && digest.as_ref().is_some_and(|digest| !digest.matches(&[])) {
+        return Err(wrong_digest());
+    }
+    // No byte of a body with a digest of its own may be stored before all have been checked.
+    let mut checked = None;
+    if request.headers.contains_key(headers::CONTENT_DIGEST) {
+        checked = Some(body.read(app, &request.headers).await?);
+    }
+    let (reader, changes) = match known {
+        Some(reader) if part.start > 0 || agent_of(&reader).as_deref() == Some(part.agent) => {
+            lifetime::changes(exchange, &reader).map(|changes| (reader, changes))?
+        }
+        replaced => {
+            // Another agent starts anew. To replace a finished upload is to delete something.
+            if replaced.as_ref().is_some_and(|replaced| replaced.view().closed) {
+                caller.may(Permission::Admin, name)?;
+            }
+            (create(exchange, &part, replaced.is_some()).await?, SettingsUpdate::default())
+        }
     };
+    let digest = digest.or_else(|| Digest::parse(reader.attribute(DIGEST)?.split_terminator(',')).ok()?);
     if reader.attribute(GOAL).as_deref().and_then(split) != Some((part.agent, part.size)) {
         return Err(match reader.kind() {
             Kind::Upload => Refusal::ExistsDifferently("upload's agent or size").into(),
@@ -148,13 +173,26 @@ pub async fn put(
     if part.start != tail {
         return Err(part.misplaced(tail));
     }
-    let Exchange { app, name, .. } = exchange;
-    while let piece = body.read_piece(app, (tail - part.start) as usize).await?
-        && !piece.is_empty()
-    {
+    lifetime::apply(exchange, changes).await?;
+    loop {
+        let piece = match checked.as_mut() {
+            Some(whole) => std::mem::take(whole),
+            None => body.read_piece(app, (tail - part.start) as usize).await?,
+        };
+        if piece.is_empty() {
+            break;
+        }
         let (only_at, end) = (Some(reader.config().offset(tail)), tail + piece.len() as u64);
         if end > part.end {
             return Err(too_long());
+        }
+        if let Some(digest) = digest.clone().filter(|_| end == part.size) {
+            reader.refresh().await?;
+            if reader.view().live()?.tail == tail
+                && !has_digest_after(&app.store, reader.another(), digest, &piece).await?
+            {
+                return Err(app.store.delete(name).await.map(|()| wrong_digest())?);
+            }
         }
         if end == part.end {
             body.track_response(app, name);
@@ -175,7 +213,11 @@ pub async fn put(
     Ok(response::respond(StatusCode::OK, sent, Body::empty()))
 }
 
-async fn create(exchange: Exchange<'_>, part: &Part<'_>) -> Result<Reader, Problem> {
+fn wrong_digest() -> Problem {
+    Problem::wrong_digest(&headers::REPR_DIGEST, "the whole upload")
+}
+
+async fn create(exchange: Exchange<'_>, part: &Part<'_>, replaces: bool) -> Result<Reader, Problem> {
     let Exchange { app, name, request, .. } = exchange;
     if part.start > 0 {
         return Err(nothing_received());
@@ -186,12 +228,19 @@ async fn create(exchange: Exchange<'_>, part: &Part<'_>) -> Result<Reader, Probl
     }
     // JSON mode would want whole messages, and an upload breaks anywhere.
     let content_type = update::resource_type(&request.headers)?.filter(|named| !named.is_json());
+    let digest = headers::list(&request.headers, &headers::REPR_DIGEST).collect::<Vec<_>>().join(",");
     let creation = CreateRequest {
         content_type: content_type.or(Some(ContentType::octet_stream())),
         closed: part.size == 0,
-        attributes: Kind::Upload.with([(GOAL, &format!("{}-{}", part.agent, part.size))]),
+        attributes: Kind::Upload.with([(GOAL, &format!("{}-{}", part.agent, part.size)), (DIGEST, &digest)]),
         ..asked
     };
+    if replaces {
+        match app.store.delete(name).await {
+            Ok(()) | Err(Error::Refused(Refusal::NotFound)) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
     app.store.create(name, creation).await?;
     Ok(app.store.open(name).await?)
 }

@@ -11,13 +11,13 @@ use hyper::ext::ReasonPhrase;
 use tokio::time::Instant;
 
 use super::fields::{BraidFields, HEARTBEATS, REPR_TYPE, SUBSCRIBE};
-use super::update::size_of_edit;
-use crate::documents::{Edit, Patch};
+use super::update::size_of_patches;
+use crate::documents::Patch;
 use crate::http::live::{Content, Flow, FollowOptions, KEEP_ALIVE, Outbox};
-use crate::http::{App, Audience, GaugeGuard, headers, offload, response};
+use crate::http::{App, Audience, GaugeGuard, Problem, headers, offload, response};
 use crate::protocol::{ContentType, Position};
-use crate::store::{Error, Store};
 
+pub const HISTORY_TYPE: &str = "application/http-history";
 pub const HEARTBEAT: &[u8] = b"\r\n";
 pub const GO_ON: Flow = Ok(ControlFlow::Continue(()));
 
@@ -37,13 +37,14 @@ pub fn follow_options(
             .and_then(|until| Instant::now().checked_add(Duration::from_millis(app.store.now().millis_until(until)))),
         heartbeat: Some(fields.heartbeats.as_ref().map_or(KEEP_ALIVE, |(interval, _)| *interval)),
         knows_of_closure: false,
+        known_earliest: None,
         _counted: GaugeGuard::new(&app.metrics.braid_readers, 1),
     }
 }
 
 /// A finite history is a 209 too, since clients take any 200 for a snapshot.
 pub fn respond(fields: &BraidFields, content_type: &ContentType, mut sent: HeaderMap, body: Body) -> Response {
-    sent.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/http-history"));
+    sent.insert(header::CONTENT_TYPE, HeaderValue::from_static(HISTORY_TYPE));
     sent.insert(REPR_TYPE, headers::value(content_type.as_str()));
     headers::set_live(&mut sent);
     if fields.subscribes {
@@ -83,15 +84,14 @@ pub enum EditBody {
 }
 
 impl EditBody {
-    pub async fn of(store: &Store, edit: Edit) -> Result<Self, Error> {
-        let len = size_of_edit(&edit);
-        Ok(match edit {
-            Edit::Snapshot(content) => Self::Snapshot(content),
-            Edit::Patches(ref patches) if let [patch] = &patches[..] => Self::Patch(patch.clone()),
-            Edit::Patches(patches) => Self::Patches {
-                count: patches.len(),
-                joined: offload(store, len, move || Patch::join(&patches)).await?,
-            },
+    pub async fn of_patches(outbox: &mut Outbox, patches: Vec<Patch>) -> Result<Self, Problem> {
+        let (len, count) = (size_of_patches(&patches), patches.len());
+        outbox.acquire_permit(len as u64).await?;
+        Ok(match &patches[..] {
+            [patch] => Self::Patch(patch.clone()),
+            _ => {
+                Self::Patches { count, joined: offload(&outbox.live.store, len, move || Patch::join(&patches)).await? }
+            }
         })
     }
 }
@@ -109,6 +109,10 @@ pub fn end_with_edit(outbox: &mut Outbox, content_type: &ContentType, edit: Edit
 }
 
 /// The simpleton client throws on an update without parents, and ignores one whose parent nobody can have.
-pub fn write_deletion(outbox: &mut Outbox) {
-    outbox.write(&[b"HTTP 404 Not Found\r\nParents: \"\"\r\nContent-Length: 0\r\n\r\n"]);
+pub fn write_error(outbox: &mut Outbox, status: StatusCode) {
+    outbox.write(&[&error_update(status)]);
+}
+
+pub fn error_update(status: StatusCode) -> Bytes {
+    format!("HTTP {status}\r\nParents: \"\"\r\nContent-Length: 0\r\n\r\n").into()
 }

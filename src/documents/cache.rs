@@ -1,4 +1,4 @@
-//! The cache of document heads, with a lock for each document.
+//! The cache of document heads, with a lock and perhaps a merger for each document.
 //!
 //! A head is evicted once it has been idle for a while. When the cache is over its size, random heads are evicted.
 
@@ -13,10 +13,11 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::error::Error;
 use super::head::Head;
+use super::merge::Merger;
 use crate::store::Identity;
 
 /// The head that was used last is never evicted, even if it alone is larger than this.
-const MAX_BYTES: i64 = 64 << 20;
+const MAX_BYTES: i64 = 128 << 20;
 const IDLE_AFTER: Duration = Duration::from_secs(10);
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 const OVERHEAD_BYTES: usize = 512;
@@ -29,7 +30,8 @@ pub struct Cache {
 /// Evicting a document while its lock is held is safe. Two writers may then race, and the conditional append picks one.
 struct Cached {
     head: Option<Arc<Head>>,
-    lock: Arc<tokio::sync::Mutex<()>>,
+    lock: Arc<tokio::sync::Mutex<Option<Merger>>>,
+    merger_bytes: usize,
     used: Instant,
     weight: i64,
     bytes: Gauge,
@@ -37,7 +39,7 @@ struct Cached {
 
 impl Cached {
     fn set(&mut self, head: Option<Arc<Head>>) {
-        let weight = (OVERHEAD_BYTES + head.as_ref().map_or(0, |head| head.heap_bytes())) as i64;
+        let weight = (OVERHEAD_BYTES + self.merger_bytes + head.as_ref().map_or(0, |head| head.heap_bytes())) as i64;
         self.bytes.inc_by(weight - self.weight);
         (self.head, self.weight) = (head, weight);
     }
@@ -75,8 +77,15 @@ impl Cache {
         head
     }
 
-    /// A task holds this lock to write or to load the head, so that other tasks do not repeat that work.
-    pub async fn lock(&self, id: &Identity) -> Result<OwnedMutexGuard<()>, Error> {
+    pub fn set_merger_bytes(&self, id: &Identity, bytes: usize) {
+        self.with_cached(id, |cached| {
+            cached.merger_bytes = bytes;
+            cached.set(cached.head.clone());
+        });
+    }
+
+    /// A task holds this lock to write, to merge or to load the head, so that other tasks do not repeat that work.
+    pub async fn lock(&self, id: &Identity) -> Result<OwnedMutexGuard<Option<Merger>>, Error> {
         timeout(LOCK_TIMEOUT, self.with_cached(id, |cached| cached.lock.clone()).lock_owned())
             .await
             .map_err(|_| Error::Busy)
@@ -85,7 +94,14 @@ impl Cache {
     fn with_cached<T>(&self, id: &Identity, visit: impl FnOnce(&mut Cached) -> T) -> T {
         let (documents, used) = (&mut *self.documents.lock(), Instant::now());
         let cached = documents.entry(id.clone()).or_insert_with(|| {
-            let mut cached = Cached { head: None, lock: Arc::default(), used, weight: 0, bytes: self.bytes.clone() };
+            let mut cached = Cached {
+                head: None,
+                lock: Arc::default(),
+                merger_bytes: 0,
+                used,
+                weight: 0,
+                bytes: self.bytes.clone(),
+            };
             cached.set(None);
             cached
         });

@@ -28,6 +28,14 @@ pub enum Error {
     Stale(Vec<Version>),
     #[error("the document has no version {0:?}")]
     UnknownVersions(Vec<Version>),
+    #[error("the document has no version {0:?}, which it may have pruned; read the current one, and go on from that")]
+    UnknownOrPruned(Vec<Version>),
+    #[error("the history after that version is no longer kept; read the current one, and go on from that")]
+    Pruned,
+    #[error("the document is not as If-Match or If-None-Match demands; read it again")]
+    PreconditionFailed,
+    #[error("Repr-Digest is not the digest of the document after this update, so nothing was stored")]
+    WrongDigest,
     #[error("the document's merge type is {0}, and was fixed when it was created")]
     OtherMergeType(&'static str),
     #[error("too much was written concurrently with that version to merge it; read the current one, and edit that")]
@@ -37,6 +45,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// The versions that may yet arrive, if their lack is the cause.
+    pub fn unknown_versions(&self) -> Option<&[Version]> {
+        if let Self::UnknownVersions(unknown) | Self::UnknownOrPruned(unknown) = self { Some(unknown) } else { None }
+    }
+
     /// Says which part of an update was at fault.
     pub(super) fn within(mut self, part: &str) -> Self {
         if let Self::Malformed(cause) | Self::OutOfRange(cause) | Self::Unfit(cause) | Self::TestFailed(cause) =

@@ -1,24 +1,25 @@
-//! Reading one document: its present, its past states, and the edits between them.
+//! Reading one document: its present, its past states, and what each update did.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tokio::sync::OwnedMutexGuard;
 
+use super::content::Content;
+use super::delta::Delta;
 use super::error::{Error, UNREADABLE};
 use super::head::Head;
-use super::log::{Change, Entry, Link, Log};
-use super::merge::Window;
-use super::splices::Pieces;
-use super::text::{TextEdit, edit_text};
-use super::update::{Edit, Form, MergeType};
+use super::log::{Entry, Link, Log};
+use super::merge::Merger;
+use super::update::{Form, MergeType, Revision};
 use super::version::{Version, aww_order};
 use super::{Documents, index};
 use crate::protocol::Position;
 use crate::store::Reader;
 
 pub struct Document {
-    documents: Arc<Documents>,
+    pub(super) documents: Arc<Documents>,
     pub(super) log: Log,
     pub form: Form,
 }
@@ -85,9 +86,19 @@ impl Document {
         self.log.entry_at(start).await
     }
 
+    /// Fails if it has been pruned.
     pub async fn point(&mut self, versions: &[Version]) -> Result<Point, Error> {
         let head = self.head().await?;
-        self.point_in(&head, versions).await
+        let point = self.point_in(&head, versions).await?;
+        self.check_kept(&point).await.map(|()| point)
+    }
+
+    pub(super) async fn check_kept(&mut self, point: &Point) -> Result<(), Error> {
+        if self.reader().has_released(point.base()).await? { Err(Error::Pruned) } else { Ok(()) }
+    }
+
+    pub fn revision_at(&self, end: Position) -> Revision {
+        (self.log.0.config().content_id(end), end)
     }
 
     /// Whether `version` loses to this record's under the `aww` merge type. Such a version may never have been stored.
@@ -100,46 +111,25 @@ impl Document {
         let is_current = entry.end() == self.reader().view().tail;
         let id = &self.reader().identity();
         let known = if is_current { Some(self.head().await?) } else { self.documents.cache.head(id) };
-        self.replay(known.as_deref(), entry).await
+        let Some(head) = known.clone().filter(|head| head.end() == entry.end()) else {
+            let content = self.replay(known.as_deref(), Some(entry)).await?;
+            return self.documents.compute(content.len(), move || Ok(content.to_bytes())).await;
+        };
+        let weight = if head.bytes.get().is_some() { 0 } else { head.content.len() };
+        self.documents.compute(weight, move || Ok(head.bytes.get_or_init(|| head.content.to_bytes()).clone())).await
     }
 
     pub async fn content_at(&mut self, point: &Point) -> Result<Bytes, Error> {
         match point.last() {
-            None => return Ok(Bytes::new()),
-            Some(last) if point.is_whole() => return self.content_after(last).await,
-            Some(_) => {}
+            None => Ok(self.form.merge_type.first_content()),
+            Some(last) if point.is_whole() => self.content_after(last).await,
+            Some(_) => self.merged_content_at(point).await,
         }
-        let (window, to) = (Window::gather(&mut self.log, point.base(), point.end()).await?, point.links());
-        let before = match self.log.entry_before(window.start).await? {
-            Some(entry) => self.content_after(&entry).await?,
-            None => Bytes::new(),
-        };
-        let weight = before.len() + window.weight();
-        self.documents.compute(weight, move || edit_text(&before, &window.edits_between(&[], &to)?)).await
     }
 
-    /// What a record did to the whole document.
-    pub async fn edit_of(&mut self, entry: &Entry) -> Result<Edit, Error> {
-        Ok(match self.log.body(entry).await?.change {
-            Change::Snapshot => Edit::Snapshot(self.log.state(entry).await?),
-            Change::Patches(patches) => Edit::Patches(patches),
-            Change::Text { sent, merged } => as_patches(merged.unwrap_or(sent)),
-        })
-    }
-
-    /// For text that merges: the one edit from a point to the whole document after the point's last record.
-    pub async fn edit_to_whole(&mut self, from: &Point) -> Result<Edit, Error> {
-        self.rebase(from, from.last().map(Entry::links).unwrap_or_default(), from.base(), from.end()).await
-    }
-
-    /// For text that merges: the one edit from a point to a later one.
-    pub async fn edit_between(&mut self, from: &Point, to: &Point) -> Result<Edit, Error> {
-        self.rebase(from, to.links(), from.base().min(to.base()), from.end().max(to.end())).await
-    }
-
-    async fn rebase(&mut self, from: &Point, to: Vec<Link>, base: Position, end: Position) -> Result<Edit, Error> {
-        let (window, from) = (Window::gather(&mut self.log, base, end).await?, from.links());
-        self.documents.compute(window.weight(), move || window.edits_between(&from, &to).map(as_patches)).await
+    pub async fn delta_of(&mut self, entry: &Entry) -> Result<Delta, Error> {
+        let change = self.log.body(entry).await?.change;
+        self.documents.compute(entry.body_len() as usize, move || Ok(Delta::of(change))).await
     }
 
     pub(super) async fn point_in(&mut self, head: &Head, versions: &[Version]) -> Result<Point, Error> {
@@ -152,7 +142,11 @@ impl Document {
         }
         entries.sort_by_key(Entry::end);
         entries.dedup_by_key(|entry| entry.end());
-        if unknown.is_empty() { Ok(Point(entries)) } else { Err(Error::UnknownVersions(unknown)) }
+        match self.reader().view().earliest {
+            _ if unknown.is_empty() => Ok(Point(entries)),
+            0 => Err(Error::UnknownVersions(unknown)),
+            _ => Err(Error::UnknownOrPruned(unknown)),
+        }
     }
 
     pub(super) async fn find(&mut self, head: &Head, version: &str) -> Result<Option<Entry>, Error> {
@@ -170,12 +164,11 @@ impl Document {
         hash: index::Hash,
         version: &str,
     ) -> Result<Option<Entry>, Error> {
-        for &(candidate, start) in postings {
-            if candidate == hash
-                && let entry = self.log.entry_at(start).await?
-                && *entry.version == *version
-            {
-                return Ok(Some(entry));
+        for &(_, start) in postings.iter().filter(|(candidate, _)| *candidate == hash) {
+            match self.log.entry_at(start).await {
+                Ok(entry) if *entry.version == *version => return Ok(Some(entry)),
+                Ok(_) | Err(Error::Pruned) => {}
+                Err(error) => return Err(error),
             }
         }
         Ok(None)
@@ -186,54 +179,65 @@ impl Document {
         if let Some(head) = self.documents.cache.head(id).filter(|head| head.end() >= tail) {
             return Ok(head);
         }
-        let _guard = self.documents.cache.lock(id).await?;
-        self.load_head().await
+        Ok(self.lock().await?.1)
     }
 
-    /// Brings the cached head up to the tail. The caller must hold the document's lock.
-    pub(super) async fn load_head(&mut self) -> Result<Arc<Head>, Error> {
-        let (id, tail) = (&self.reader().identity(), self.reader().view().live()?.tail);
+    /// Takes the document's lock, which guards its merger, and brings the cached head up to the tail.
+    pub(super) async fn lock(&mut self) -> Result<(OwnedMutexGuard<Option<Merger>>, Arc<Head>), Error> {
+        let id = &self.reader().identity();
+        let guard = self.documents.cache.lock(id).await?;
+        loop {
+            let earliest = self.reader().view().earliest;
+            match self.load_head().await {
+                // Pruning has overtaken the loading, and has left all that the next attempt needs.
+                Err(Error::Pruned) if self.reader().view().earliest > earliest => {}
+                loaded => return Ok((guard, loaded?)),
+            }
+        }
+    }
+
+    async fn load_head(&mut self) -> Result<Arc<Head>, Error> {
+        let (id, view) = (&self.reader().identity(), self.reader().view().live()?);
         let known = self.documents.cache.head(id);
-        if let Some(head) = known.clone().filter(|head| head.end() >= tail) {
+        if let Some(head) = known.clone().filter(|head| head.end() >= view.tail) {
             return Ok(head);
         }
-        let last = self.log.entry_before(tail).await?.ok_or(UNREADABLE)?;
-        let content = self.replay(known.as_deref(), &last).await?;
-        let (mut position, mut unindexed) = match known.filter(|known| known.end() > last.indexed_to) {
+        let last = self.log.entry_before(view.tail).await?.ok_or(UNREADABLE)?;
+        let content = self.replay(known.as_deref(), Some(&last)).await?;
+        let earlier =
+            known.iter().filter(|_| self.form.merge_type.merges()).flat_map(|it| it.recent_contents()).collect();
+        let (position, mut unindexed) = match known.filter(|known| known.end() > last.indexed_to) {
             Some(known) => (known.end(), known.unindexed.clone()),
             None => (last.indexed_to, Vec::new()),
         };
-        while position < tail {
+        let mut position = position.max(view.earliest);
+        while position < view.tail {
             let entry = self.log.entry_at(position).await?;
             unindexed.push((index::hash(&entry.version), position));
             position = entry.end();
         }
-        Ok(self.documents.cache.insert(id, Head { last: Some(last), content, unindexed }))
+        let head = Head { last: Some(last), content, bytes: Default::default(), earlier, unindexed };
+        Ok(self.documents.cache.insert(id, head))
     }
 
-    /// Rebuilds the content after `target`. It starts from the `known` head if that lies between the target and the
-    /// last record with a whole state.
-    async fn replay(&mut self, known: Option<&Head>, target: &Entry) -> Result<Bytes, Error> {
-        let (mut position, state) =
-            match known.filter(|known| (target.state_at + 1..=target.end()).contains(&known.end())) {
-                Some(known) => (known.end(), known.content.clone()),
-                None => {
-                    let entry = self.log.entry_at(target.state_at).await?;
-                    (entry.end(), self.log.state(&entry).await?)
-                }
-            };
-        let mut pieces = Pieces::new(state.len());
+    /// Rebuilds the content after `target`, or before the first record. It starts from a content that the `known` head
+    /// has, if one lies between the target and the last record with a whole state.
+    pub(super) async fn replay(&mut self, known: Option<&Head>, target: Option<&Entry>) -> Result<Content, Error> {
+        let Some(target) = target else { return Ok(Content::Bytes(self.form.merge_type.first_content())) };
+        let is_on_the_way = |(end, _): &(Position, _)| (target.state_at + 1..=target.end()).contains(end);
+        let (mut position, content) = match known.and_then(|known| known.known_contents().rfind(is_on_the_way)) {
+            Some((end, content)) => (end, content.clone()),
+            None => {
+                let entry = self.log.entry_at(target.state_at).await?;
+                (entry.end(), Content::Bytes(self.log.state(&entry).await?))
+            }
+        };
+        let (weight, mut effects) = (content.len() + (target.end() - position) as usize, Vec::new());
         while position < target.end() {
             let entry = self.log.entry_at(position).await?;
-            for splice in self.log.body(&entry).await?.splices {
-                pieces.splice(splice.range, splice.content).ok_or(UNREADABLE)?;
-            }
+            effects.push(self.log.body(&entry).await?.into_effect());
             position = entry.end();
         }
-        Ok(pieces.onto(&state))
+        self.documents.compute(if effects.is_empty() { 0 } else { weight }, move || content.replay(&effects)).await
     }
-}
-
-fn as_patches(edits: Vec<TextEdit>) -> Edit {
-    Edit::Patches(edits.into_iter().map(TextEdit::into_patch).collect())
 }

@@ -39,7 +39,11 @@ fn branch(hash: Hash, depth: usize) -> usize {
 
 async fn read(log: &mut Log, address: Option<NodeAddress>) -> Result<Node, Error> {
     match address {
-        Some(NodeAddress { start, len }) => log.decode(start..start + u64::from(len)).await,
+        Some(NodeAddress { start, len }) => match log.decode(start..start + u64::from(len)).await {
+            // A node comes after all of the records that it leads to, so those have been pruned too.
+            Err(Error::Pruned) => Ok(Node::Leaf(Vec::new())),
+            read => read,
+        },
         None => Ok(Node::Leaf(Vec::new())),
     }
 }
@@ -85,7 +89,8 @@ impl IndexUpdate {
             let mut children = match read(log, address).await? {
                 Node::Branch(children) => children,
                 Node::Leaf(known) => {
-                    postings.extend(known);
+                    let earliest = log.0.view().earliest;
+                    postings.extend(known.into_iter().filter(|&(_, start)| start >= earliest));
                     if postings.len() <= LEAF_POSTINGS || depth == MAX_DEPTH {
                         return self.store(&Node::Leaf(postings));
                     }

@@ -5,7 +5,8 @@
 //! ```
 //!
 //! Lengths are little-endian `u32`s, and the last lets the log be read backwards. Entries, bodies and nodes are in
-//! `postcard`. Most records have no nodes and no state.
+//! `postcard`. Most records have no nodes and no state. An entry is followed by its [`Supplement`], except in the records
+//! of earlier releases, which pass over it.
 
 use std::ops::Range;
 
@@ -13,13 +14,15 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::content::Effect;
 use super::error::{Error, UNREADABLE};
+use super::json::JsonEdit;
 use super::splices::Splice;
 use super::text::TextEdit;
 use super::update::Patch;
 use super::version::Version;
-use crate::protocol::Position;
-use crate::store::Reader;
+use crate::protocol::{Position, Refusal};
+use crate::store::{self, Reader};
 
 /// Where a record's index nodes start.
 pub const HEADER_BYTES: u64 = 16;
@@ -52,7 +55,7 @@ pub struct Entry {
     pub(super) base: Position,
     /// The document's bytes after this record, and its code points if it merges text.
     pub size: u64,
-    pub(super) characters: u64,
+    pub characters: u64,
     /// The last record that has a state, and how many splices have come since.
     pub(super) state_at: Position,
     pub(super) splices_since: u32,
@@ -60,7 +63,17 @@ pub struct Entry {
     pub(super) index: Option<NodeAddress>,
     pub(super) indexed_to: Position,
     #[serde(skip)]
+    pub(super) supplement: Supplement,
+    #[serde(skip)]
     pub(super) layout: Layout,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Supplement {
+    /// The earliest cut from which a record since the last state was merged, if any was. Pruning must keep that.
+    pub merged_from: Option<Position>,
+    /// For `aww`, the parents that the writer named, which the document may never have had.
+    pub named_parents: Vec<Version>,
 }
 
 #[derive(Clone, Default)]
@@ -81,7 +94,8 @@ impl Layout {
 #[derive(Serialize, Deserialize)]
 pub struct Body {
     pub change: Change,
-    /// These lead from the state before the record to the state after it. They are empty if the record holds the state.
+    /// These lead from the state before the record to the state after it. They are empty if the record holds the state,
+    /// or edits JSON.
     pub splices: Vec<Splice>,
 }
 
@@ -95,11 +109,78 @@ pub enum Change {
         sent: Vec<TextEdit>,
         merged: Option<Vec<TextEdit>>,
     },
+    /// A snapshot that is stored as its splices.
+    Difference,
+    /// `edits` is what `sent` means for its parents, and `merged` is as for text.
+    Json {
+        sent: SentJson,
+        edits: Vec<JsonEdit>,
+        merged: Option<Vec<JsonEdit>>,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum SentJson {
+    Snapshot,
+    Patches(Vec<Patch>),
+    MergePatch(Bytes),
+}
+
+/// The edits of a document that merges.
+pub enum Edits {
+    Text(Vec<TextEdit>),
+    Json(Vec<JsonEdit>),
+}
+
+impl Body {
+    /// For a record that does not hold the state.
+    pub fn into_effect(self) -> Effect {
+        match self.change {
+            Change::Json { edits, merged, .. } => Effect::Json(merged.unwrap_or(edits)),
+            _ => Effect::Splices(self.splices),
+        }
+    }
+}
+
+impl Change {
+    /// The edits that its writer made to its parents.
+    pub fn into_sent(self) -> Option<Edits> {
+        match self {
+            Self::Text { sent, .. } => Some(Edits::Text(sent)),
+            Self::Json { edits, .. } => Some(Edits::Json(edits)),
+            Self::Snapshot | Self::Patches(_) | Self::Difference => None,
+        }
+    }
+
+    pub fn is_known_to_earlier_releases(&self) -> bool {
+        !matches!(self, Self::Difference | Self::Json { .. })
+    }
+}
+
+impl Edits {
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Text(edits) => edits.iter().map(|edit| size_of::<TextEdit>() + edit.text.len()).sum(),
+            Self::Json(edits) => edits.iter().map(JsonEdit::heap_bytes).sum(),
+        }
+    }
+
+    pub fn into_patches(self) -> Vec<Patch> {
+        match self {
+            Self::Text(edits) => edits.into_iter().map(TextEdit::into_patch).collect(),
+            Self::Json(edits) => edits.iter().map(JsonEdit::to_patch).collect(),
+        }
+    }
 }
 
 impl Entry {
     pub fn end(&self) -> Position {
         self.layout.end
+    }
+
+    /// The bytes that its update takes, without any whole state.
+    pub fn body_len(&self) -> u64 {
+        self.layout.body.end - self.layout.body.start
     }
 
     /// The version of the whole document after this record, sorted as clients compare it.
@@ -127,7 +208,7 @@ impl Entry {
         body: &Body,
         state: &[u8],
     ) -> Result<Bytes, Error> {
-        let parts = [nodes, &encode(body)?, state, &encode(self)?];
+        let parts = [nodes, &encode(body)?, state, &encode(&(&*self, &self.supplement))?];
         self.layout = Layout::new(start, parts.map(|part| part.len() as u64));
         let length = u32::try_from(self.layout.end - start).map_err(|_| UNREADABLE)?;
         let lengths = parts.map(|part| (part.len() as u32).to_le_bytes());
@@ -152,8 +233,13 @@ impl Log {
         let header = self.read(start..start + HEADER_BYTES).await?;
         let lengths: [[u8; 4]; 4] = header.as_chunks().0.try_into().map_err(|_| UNREADABLE)?;
         let layout = Layout::new(start, lengths.map(|length| u32::from_le_bytes(length).into()));
-        let entry = self.decode(layout.state.end..layout.end - TRAILER_BYTES).await?;
-        Ok(Entry { layout, ..entry })
+        let stored = self.read(layout.state.end..layout.end - TRAILER_BYTES).await?;
+        let (entry, rest) = postcard::take_from_bytes(&stored).map_err(|_| UNREADABLE)?;
+        let supplement = match rest {
+            [] => Supplement { merged_from: Some(0), ..Supplement::default() },
+            rest => postcard::from_bytes(rest).map_err(|_| UNREADABLE)?,
+        };
+        Ok(Entry { supplement, layout, ..entry })
     }
 
     /// Returns `None` at the start of the log.
@@ -178,6 +264,12 @@ impl Log {
     async fn read(&mut self, range: Range<Position>) -> Result<Bytes, Error> {
         // Reads from memory never wait, and a replay makes thousands.
         tokio::task::coop::consume_budget().await;
-        Ok(self.0.read_all(range).await?)
+        if range.start < self.0.view().earliest {
+            return Err(Error::Pruned);
+        }
+        self.0.read_all(range).await.map_err(|error| match error {
+            store::Error::Refused(Refusal::Trimmed { .. }) => Error::Pruned,
+            error => error.into(),
+        })
     }
 }

@@ -4,9 +4,10 @@ use super::error::Error;
 use super::head::Head;
 use super::history::Document;
 use super::index::{self, IndexUpdate};
-use super::log::{HEADER_BYTES, Link};
-use super::merge::Window;
-use super::update::{Form, MergeType, Update};
+use super::log::{Entry, HEADER_BYTES, Link};
+use super::merge::Merger;
+use super::merging::EarlierContent;
+use super::update::{Edit, Form, MergeType, Update};
 use super::version::{Version, aww_order};
 use crate::protocol::Position;
 
@@ -15,48 +16,66 @@ use crate::protocol::Position;
 pub struct Placement {
     pub parents: Vec<Link>,
     pub base: Position,
-    /// The history that the update is concurrent with.
-    pub window: Option<Window>,
+    /// If this is set, the document's merger has the history that the update is concurrent with.
+    pub is_concurrent: bool,
+    pub earlier_content: Option<EarlierContent>,
     pub index_update: Option<IndexUpdate>,
 }
 
 pub enum Decision {
     Apply(Placement),
-    /// This version has been applied before, or has lost to the current one.
-    Ignore(Version),
+    /// This version has been applied before, or has lost to the current one. One that has lost may yet win, if it has
+    /// overtaken its parent.
+    Ignore {
+        version: Version,
+        may_yet_win: bool,
+    },
 }
 
 impl Placement {
     pub fn first(form: &Form, update: &Update) -> Result<Self, Error> {
-        match (update.parents.as_ref().filter(|parents| !parents.is_empty()), form.merge_type) {
-            (Some(_), MergeType::None) => Err(Error::Stale(Vec::new())),
-            (Some(parents), MergeType::Simpleton) => Err(Error::UnknownVersions(parents.clone())),
+        match update.parents.as_ref().filter(|parents| !parents.is_empty()) {
+            Some(_) if form.merge_type == MergeType::None => Err(Error::Stale(Vec::new())),
+            Some(parents) if form.merge_type.merges() => Err(Error::UnknownVersions(parents.clone())),
             _ => form.admit(update).map(|()| Self::default()),
         }
     }
 
-    pub async fn find(document: &mut Document, head: &Head, update: &Update) -> Result<Decision, Error> {
+    pub async fn find(
+        document: &mut Document,
+        (head, merger): (&Head, &mut Option<Merger>),
+        update: &Update,
+    ) -> Result<Decision, Error> {
         let (merge_type, current) = (document.form.merge_type, head.versions());
         if let Some(version) = &update.version {
-            let is_ignored = match merge_type {
-                MergeType::Aww => current.iter().any(|current| aww_order(version, current).is_le()),
-                _ => document.find(head, version).await?.is_some(),
-            };
-            if is_ignored {
-                return Ok(Decision::Ignore(version.clone()));
+            let ignore = |may_yet_win| Ok(Decision::Ignore { version: version.clone(), may_yet_win });
+            if document.find(head, version).await?.is_some() {
+                return ignore(false);
+            }
+            let parents = update.parents.as_deref().unwrap_or_default();
+            if merge_type == MergeType::Aww && head.last.as_ref().is_some_and(|last| loses(version, parents, last)) {
+                return match document.point_in(head, parents).await {
+                    Err(error) if error.unknown_versions().is_none() => Err(error),
+                    found => ignore(found.is_err()),
+                };
             }
         }
-        let mut placement = Self { parents: head.links(), base: head.end(), window: None, index_update: None };
+        let mut placement = Self { parents: head.links(), base: head.end(), ..Self::default() };
         let is_current = |parents: &&Vec<Version>| {
             parents.iter().all(|parent| current.contains(parent)) && current.iter().all(|head| parents.contains(head))
         };
         match (update.parents.as_ref().filter(|parents| !is_current(parents)), merge_type) {
             (None, _) | (_, MergeType::Aww) => {}
             (Some(_), MergeType::None) => return Err(Error::Stale(current)),
-            (Some(parents), MergeType::Simpleton) => {
+            (Some(parents), MergeType::Simpleton | MergeType::Json) => {
                 let parents = document.point_in(head, parents).await?;
-                (placement.parents, placement.base) = (parents.links(), parents.base());
-                placement.window = Some(Window::gather(&mut document.log, placement.base, head.end()).await?);
+                document.check_kept(&parents).await?;
+                (placement.parents, placement.base, placement.is_concurrent) = (parents.links(), parents.base(), true);
+                document.prepare_merger((head, merger), placement.base, head.end()).await?;
+                let are_patches = matches!(update.edit, Edit::Patches(_));
+                if merge_type == MergeType::Json || update.digest.is_some() || !are_patches {
+                    placement.earlier_content = Some(document.content_near(head, merger.as_ref(), &parents).await?);
+                }
             }
         }
         if let Some(last) = head.last.as_ref().filter(|_| head.unindexed.len() >= index::MAX_UNINDEXED) {
@@ -65,4 +84,10 @@ impl Placement {
         }
         Ok(Decision::Apply(placement))
     }
+}
+
+/// Under `aww` a child beats its parent, whichever arrives first. Otherwise the greater name wins.
+fn loses(version: &str, parents: &[Version], current: &Entry) -> bool {
+    let is_its_parent = current.supplement.named_parents.iter().any(|parent| **parent == *version);
+    !parents.contains(&current.version) && (is_its_parent || aww_order(version, &current.version).is_le())
 }

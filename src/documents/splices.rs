@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 /// Replaces a range of bytes. A record's splices, applied in order, change one state into the next.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Splice {
     pub range: Range<usize>,
     pub content: Bytes,
@@ -47,33 +47,28 @@ fn compare(old: &[u8], new: &[u8], mut start: usize, depth: u8, splices: &mut Ve
     }
 }
 
-/// A sequence under edit, as runs of an original and of what has been inserted since.
-pub struct Pieces<T> {
+/// Bytes under edit, as runs of an original and of what has been inserted since.
+pub struct Pieces {
     original_len: usize,
-    inserted: Vec<T>,
+    inserted: Vec<u8>,
     /// Positions from `original_len` on are those of `inserted`.
     runs: Vec<Range<usize>>,
     /// A run and where it starts, since edits tend to be near each other.
     cursor: (usize, usize),
 }
 
-pub enum Piece<'a, T> {
-    Kept(Range<usize>),
-    Inserted(&'a [T]),
-}
-
-impl<T: Copy> Pieces<T> {
+impl Pieces {
     pub fn new(original_len: usize) -> Self {
         let runs = std::iter::once(0..original_len).filter(|run| !run.is_empty()).collect();
         Self { original_len, inserted: Vec::new(), runs, cursor: (0, 0) }
     }
 
     /// Returns `None` if the range is out of bounds.
-    pub fn splice(&mut self, range: Range<usize>, content: impl IntoIterator<Item = T>) -> Option<()> {
+    pub fn splice(&mut self, range: Range<usize>, content: &[u8]) -> Option<()> {
         let first = self.split_at(range.start)?;
         let after = self.split_at(range.end).filter(|&after| after >= first)?;
         let start = self.original_len + self.inserted.len();
-        self.inserted.extend(content);
+        self.inserted.extend_from_slice(content);
         let run = start..self.original_len + self.inserted.len();
         self.runs.splice(first..after, (!run.is_empty()).then_some(run));
         self.cursor = (first, range.start);
@@ -98,22 +93,13 @@ impl<T: Copy> Pieces<T> {
         Some(*index)
     }
 
-    pub fn pieces(&self) -> impl Iterator<Item = Piece<'_, T>> {
-        self.runs.iter().map(|run| match run.start.checked_sub(self.original_len) {
-            Some(start) => Piece::Inserted(&self.inserted[start..start + run.len()]),
-            None => Piece::Kept(run.clone()),
-        })
-    }
-}
-
-impl Pieces<u8> {
     pub fn onto(&self, original: &Bytes) -> Bytes {
         if self.inserted.is_empty() && self.runs.iter().map(Range::len).sum::<usize>() == original.len() {
             return original.clone();
         }
-        let parts = self.pieces().map(|piece| match piece {
-            Piece::Kept(range) => &original[range],
-            Piece::Inserted(bytes) => bytes,
+        let parts = self.runs.iter().map(|run| match run.start.checked_sub(self.original_len) {
+            Some(start) => &self.inserted[start..start + run.len()],
+            None => &original[run.clone()],
         });
         parts.collect::<Vec<_>>().concat().into()
     }
@@ -136,14 +122,14 @@ mod tests {
                 let range = start..rng.usize(start..=new.len().min(start + 20));
                 let content = vec![rng.u8(..); rng.usize(..20)];
                 new.splice(range.clone(), content.clone());
-                edited.splice(range, content).unwrap();
+                edited.splice(range, &content).unwrap();
             }
             let (old, mut replayed) = (Bytes::from(old.clone()), Pieces::new(old.len()));
             let splices = between(&old, &new);
             assert!(splices.iter().map(|splice| splice.content.len()).sum::<usize>() < 2000, "seed {seed}");
-            splices.into_iter().for_each(|splice| replayed.splice(splice.range, splice.content).unwrap());
+            splices.into_iter().for_each(|splice| replayed.splice(splice.range, &splice.content).unwrap());
             assert!(replayed.onto(&old) == new && edited.onto(&old) == new, "seed {seed}");
-            assert!(edited.splice(0..new.len() + 1, []).is_none());
+            assert!(edited.splice(0..new.len() + 1, &[]).is_none());
         }
     }
 }

@@ -3,13 +3,16 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use ropey::Rope;
 use serde::{Deserialize, Serialize};
 
+use super::diff;
 use super::error::{Error, UNREADABLE};
+use super::splices::Splice;
 use super::update::Patch;
 
 /// Replaces code points. The edits of an update are in order, and all refer to the text before it.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TextEdit {
     pub range: Range<usize>,
     pub text: String,
@@ -24,25 +27,30 @@ impl TextEdit {
     }
 }
 
-pub fn count_characters(utf8: &[u8]) -> usize {
-    utf8.iter().filter(|&&byte| byte & 0xC0 != 0x80).count()
+/// Makes the edits, and returns the splices of bytes that they come to.
+pub fn edit_text(text: &mut Rope, edits: &[TextEdit]) -> Result<Vec<Splice>, Error> {
+    // From the back, so that no edit moves the next.
+    let splice = |edit: &TextEdit| {
+        let range = text.try_char_to_byte(edit.range.start).ok()?..text.try_char_to_byte(edit.range.end).ok()?;
+        text.try_remove(edit.range.clone()).ok()?;
+        text.try_insert(edit.range.start, &edit.text).ok()?;
+        Some(Splice { range, content: Bytes::copy_from_slice(edit.text.as_bytes()) })
+    };
+    edits.iter().rev().map(splice).collect::<Option<_>>().ok_or(UNREADABLE)
 }
 
-pub fn edit_text(before: &[u8], edits: &[TextEdit]) -> Result<Bytes, Error> {
-    let mut rest = str::from_utf8(before).map_err(|_| UNREADABLE)?.chars();
-    let (mut after, mut position) = (String::with_capacity(before.len()), 0);
-    for edit in edits {
-        let mut skip = |count: usize| {
-            let from = rest.as_str();
-            if count > 0 {
-                rest.nth(count - 1)?;
-            }
-            Some(&from[..from.len() - rest.as_str().len()])
-        };
-        after.push_str(edit.range.start.checked_sub(position).and_then(&mut skip).ok_or(UNREADABLE)?);
-        skip(edit.range.len()).ok_or(UNREADABLE)?;
-        after.push_str(&edit.text);
-        position = edit.range.end;
-    }
-    Ok((after + rest.as_str()).into())
+/// Returns `None` if the splice is not one of whole characters.
+pub fn splice_text(text: &mut Rope, splice: &Splice) -> Option<()> {
+    let character_at = |byte| text.try_byte_to_char(byte).ok().filter(|&found| text.char_to_byte(found) == byte);
+    let range = character_at(splice.range.start)?..character_at(splice.range.end)?;
+    text.try_remove(range.clone()).ok()?;
+    text.try_insert(range.start, str::from_utf8(&splice.content).ok()?).ok()
+}
+
+pub fn edits_between(old: &Rope, new: &str) -> Vec<TextEdit> {
+    let edit = |(gone, added): diff::Hunk| TextEdit {
+        range: old.byte_to_char(gone.start)..old.byte_to_char(gone.end),
+        text: new[added].into(),
+    };
+    diff::text_hunks(&String::from(old), new).into_iter().map(edit).collect()
 }

@@ -8,10 +8,12 @@ use serde::{Deserialize, Serialize};
 use super::error::{Error, UNREADABLE};
 use super::span::Span;
 use super::version::Version;
-use crate::protocol::{Attributes, ContentType, Kind, Refusal};
+use crate::digest::Digest;
+use crate::protocol::{Attributes, ContentType, Kind, Position, Refusal, StreamId};
 use crate::store::Reader;
 
 pub const JSON_PATCH: &str = "application/json-patch+json";
+pub const MERGE_PATCH: &str = "application/merge-patch+json";
 /// The type of what [`Patch::join`] makes.
 pub const PATCHES_TYPE: &str = "application/http-patches";
 const MERGE_TYPE: &str = "merge-type";
@@ -20,15 +22,17 @@ const MERGE_TYPE: &str = "merge-type";
 pub enum MergeType {
     /// A write must be made on the current version.
     None,
-    /// Of whole snapshots, the greatest version wins.
+    /// A whole snapshot replaces its parents, and of concurrent ones the greatest version wins.
     Aww,
     /// Concurrent edits of text all take effect.
     Simpleton,
+    /// The same for JSON.
+    Json,
 }
 
 impl MergeType {
     pub fn named(name: &str) -> Option<Self> {
-        [Self::Aww, Self::Simpleton].into_iter().find(|known| known.as_str().eq_ignore_ascii_case(name))
+        [Self::Aww, Self::Simpleton, Self::Json].into_iter().find(|known| known.as_str().eq_ignore_ascii_case(name))
     }
 
     pub fn as_str(self) -> &'static str {
@@ -36,9 +40,25 @@ impl MergeType {
             Self::None => "none",
             Self::Aww => "aww",
             Self::Simpleton => "simpleton",
+            Self::Json => "json",
         }
     }
+
+    /// Whether concurrent updates all take effect.
+    pub fn merges(self) -> bool {
+        matches!(self, Self::Simpleton | Self::Json)
+    }
+
+    /// What such a document holds before its first update.
+    pub fn first_content(self) -> Bytes {
+        Bytes::from_static(if self == Self::Json { b"{}" } else { b"" })
+    }
 }
+
+/// Tells one state of a whole document from every other under its name.
+pub type Revision = (StreamId, Position);
+/// Whether an update may be made, given the document's revision if it exists.
+pub type Precondition = Box<dyn Fn(Option<Revision>) -> bool + Send + Sync>;
 
 pub struct Update {
     pub version: Option<Version>,
@@ -50,11 +70,25 @@ pub struct Update {
     pub content_type: Option<ContentType>,
     pub method: Box<str>,
     pub edit: Edit,
+    pub precondition: Option<Precondition>,
+    /// That of the content which the writer has after this update.
+    pub digest: Option<Digest>,
+}
+
+impl Update {
+    pub(super) fn check_precondition(&self, revision: Option<Revision>) -> Result<(), Error> {
+        if self.precondition.as_ref().is_none_or(|is_met| is_met(revision)) {
+            Ok(())
+        } else {
+            Err(Error::PreconditionFailed)
+        }
+    }
 }
 
 pub enum Edit {
     Snapshot(Bytes),
     Patches(Vec<Patch>),
+    MergePatch(Bytes),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -91,7 +125,7 @@ impl Patch {
 impl Edit {
     pub fn len(&self) -> usize {
         match self {
-            Self::Snapshot(content) => content.len(),
+            Self::Snapshot(content) | Self::MergePatch(content) => content.len(),
             Self::Patches(patches) => patches.iter().map(|patch| patch.content.len() + size_of::<Patch>()).sum(),
         }
     }
@@ -114,16 +148,35 @@ pub struct Form {
 }
 
 impl Form {
-    pub(super) fn of_first(update: &Update) -> Self {
+    /// `awaited` is the form that a subscriber has asked for.
+    pub(super) fn of_first(update: &Update, awaited: Option<Self>) -> Result<Self, Error> {
         let merge_type = update.merge_type.unwrap_or(MergeType::None);
+        // A browser labels any text as plain, unless it is told otherwise.
+        let says_little =
+            |named: &ContentType| matches!(update.edit, Edit::Patches(_)) && named.essence() == "text/plain";
+        if let Some(awaited) = awaited.filter(|awaited| awaited.merge_type == merge_type)
+            && update.content_type.as_ref().is_none_or(says_little)
+        {
+            return Ok(awaited);
+        }
         let implied = || match &update.edit {
             _ if merge_type == MergeType::Simpleton => ContentType::text(),
+            _ if merge_type == MergeType::Json => ContentType::json(),
+            Edit::MergePatch(_) => ContentType::json(),
             Edit::Patches(patches) if let Some(Ok(span)) = patches.first().map(Patch::span) => {
                 span.map_or_else(ContentType::json, |span| span.usual_type())
             }
             _ => ContentType::octet_stream(),
         };
-        Self { content_type: update.content_type.as_ref().map_or_else(implied, ContentType::as_stored), merge_type }
+        Self::new(update.content_type.as_ref().map_or_else(implied, ContentType::as_stored), merge_type)
+    }
+
+    pub fn new(content_type: ContentType, merge_type: MergeType) -> Result<Self, Error> {
+        let form = Self { content_type, merge_type };
+        if merge_type == MergeType::Json && !form.is_json() {
+            return Err(Error::Unfit(format!("the merge type json is for JSON, and not for {}", form.content_type)));
+        }
+        Ok(form)
     }
 
     pub(super) fn stored(reader: &Reader) -> Result<Self, Error> {
@@ -153,7 +206,7 @@ impl Form {
     }
 
     /// Whether every state must be valid JSON.
-    pub(super) fn is_json(&self) -> bool {
+    pub fn is_json(&self) -> bool {
         self.content_type.is_json() || self.content_type.has_json_suffix()
     }
 }

@@ -4,7 +4,7 @@
 
 use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
 
-use crate::protocol::{Offset, Timestamp};
+use crate::protocol::{Offset, Position, Timestamp, json};
 
 macro_rules! names {
     ($($constant:ident $name:literal)*) => {$(pub const $constant: HeaderName = HeaderName::from_static($name);)*};
@@ -47,6 +47,9 @@ names! {
     RESOURCE_POLICY "cross-origin-resource-policy"
 }
 
+pub const REPR_DIGEST: HeaderName = HeaderName::from_static("repr-digest");
+pub const CONTENT_DIGEST: HeaderName = HeaderName::from_static("content-digest");
+
 /// The methods that a stream's URL takes.
 pub const METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, PUT, POST, PATCH, DELETE, OPTIONS");
 pub const TRUE: HeaderValue = HeaderValue::from_static("true");
@@ -87,13 +90,18 @@ pub fn rfc3339(time: Timestamp) -> Option<String> {
 
 /// A list of Braid's versions, each a JSON string in ASCII.
 pub fn versions(versions: &[Box<str>]) -> HeaderValue {
-    let escape = |unit: u16| match char::from_u32(unit.into()) {
-        Some(special @ ('"' | '\\')) => format!("\\{special}"),
-        Some(plain @ ' '..='~') => plain.into(),
-        _ => format!("\\u{unit:04x}"),
-    };
-    let quote = |version: &str| format!("\"{}\"", version.encode_utf16().map(escape).collect::<String>());
-    value(versions.iter().map(|version| quote(version)).collect::<Vec<_>>().join(", "))
+    value(versions.iter().map(|version| json::quote_in_ascii(version)).collect::<Vec<_>>().join(", "))
+}
+
+/// What follows an offset in a Braid version or an event's id, to say where a trimmed stream starts. The same offset stands
+/// for other content before and after a trim, so it cannot name both.
+pub fn trim_suffix(earliest: Position) -> String {
+    if earliest == 0 { String::new() } else { format!("~{earliest}") }
+}
+
+/// Takes a [`trim_suffix`] off.
+pub fn split_trim_suffix(name: &str) -> (&str, Position) {
+    name.rsplit_once('~').and_then(|(rest, earliest)| Some((rest, earliest.parse().ok()?))).unwrap_or((name, 0))
 }
 
 /// Keeps caches and proxies from holding back a response that goes on for long.

@@ -2,11 +2,13 @@
 //!
 //! [`Prep`] is an overlay on the streams' own URLs. It handles a request whose `Accept-Events` header asks for PREP, and
 //! `offer` parses that header. The response stays open, and `multipart` frames it: the first part is what a plain GET
-//! would return, and the second holds the messages that `notifications` writes for appends, edits, closure and deletion.
+//! would return, and the second holds the messages that `notifications` writes for appends, edits, trims, closure and
+//! deletion. `delta` makes their bodies.
 //!
-//! Notifications are never stored or queued. Each is made from the stream's own data, and its id is an offset. So a
+//! Notifications are never stored or queued. Each is made from the stream's own data, and its id is made of offsets. So a
 //! client that reconnects with `Last-Event-ID` gets those that it missed, from the same code that makes the live ones.
 
+mod delta;
 mod multipart;
 mod notifications;
 mod offer;
@@ -22,12 +24,12 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use self::multipart::Multipart;
-use self::notifications::{CLOSED_SUFFIX, Notifications, date};
+use self::notifications::{CLOSED_SUFFIX, Notifications, date, event_id};
 use self::offer::{ACCEPT_EVENTS, Dialect, Offer};
 use crate::documents::{Document, Documents};
 use crate::http::live::{Content, FollowOptions, Follower, Outbox};
 use crate::http::{Exchange, GaugeGuard, Operation, Overlay, Problem, RequestBody, caching, headers, parse, response};
-use crate::protocol::{Kind, Position, Start, View};
+use crate::protocol::{Kind, Start, View};
 use crate::store::{Error, Reader};
 
 const EVENTS: HeaderName = HeaderName::from_static("events");
@@ -52,26 +54,32 @@ impl Prep {
         reader.touch();
         let mut document =
             (reader.kind() == Kind::Document).then(|| Document::of(&self.documents, reader.another())).transpose()?;
+        // Pruning a document's history changes nothing that a GET gives.
+        let view = if document.is_some() { View { earliest: 0, ..view } } else { view };
+        let etag = notifications::etag(&reader, view, app.settings.max_read);
+        if let Some(etag) = etag.as_ref().filter(|etag| caching::is_known(&request.headers, etag)) {
+            let sent = HeaderMap::from_iter([(header::ETAG, headers::value(etag))]);
+            return Ok(response::respond_without_body(StatusCode::NOT_MODIFIED, sent));
+        }
         let resumed = match parse::single(&request.headers, &headers::LAST_EVENT_ID)? {
             Some(id) => resume(&mut reader, &String::from_utf8_lossy(id), view).await?,
             None => None,
         };
         let modified =
             reader.time_of_append(view.tail).await.or_else(unless_refused)?.unwrap_or(reader.config().created_at);
-        let etag = notifications::etag(&reader, view, app.settings.max_read);
 
         let has_first_part = resumed.is_none() || offer.dialect == Dialect::Later;
         let (multipart, mut outbox) = (Multipart::new(has_first_part)?, Outbox::new(&app.live, reader));
-        let (from, knows_of_closure) = match resumed {
+        let known = match resumed {
             Some(resumed) => {
                 multipart.open(&mut outbox, "", Content::Held(Default::default()));
                 resumed
             }
             None => {
-                let (fields, content, end) =
+                let (fields, content, known) =
                     representation(document.as_mut(), &mut outbox, view, app.settings.max_read).await?;
                 multipart.open(&mut outbox, &fields, content);
-                (end, view.closed && end == view.tail)
+                known
             }
         };
 
@@ -88,9 +96,17 @@ impl Prep {
         headers::set_live(&mut sent);
         let ends_at = Instant::now().checked_add(Duration::from_secs(seconds));
         let _counted = GaugeGuard::new(&app.metrics.prep_readers, 1);
-        let options = FollowOptions { from, until: None, ends_at, heartbeat: None, knows_of_closure, _counted };
+        let options = FollowOptions {
+            from: known.tail,
+            until: None,
+            ends_at,
+            heartbeat: None,
+            knows_of_closure: known.closed,
+            known_earliest: document.is_none().then_some(known.earliest),
+            _counted,
+        };
         let notifications =
-            Notifications::new(multipart, document, offer.wants_delta, app.settings.max_read, responses);
+            Notifications::new(multipart, (document, known), offer.delta, app.settings.max_read, responses);
         let mut response =
             response::respond(StatusCode::OK, sent, Body::from_stream(Follower::start(options, notifications, outbox)));
         response.extensions_mut().insert(Operation::Prep);
@@ -98,29 +114,35 @@ impl Prep {
     }
 }
 
-/// The position after an event, and whether the reader knows of any closure. None if it needs the representation.
-async fn resume(reader: &mut Reader, id: &str, view: View) -> Result<Option<(Position, bool)>, Error> {
+/// The resource as it was after an event. None if the reader needs the representation.
+async fn resume(reader: &mut Reader, id: &str, view: View) -> Result<Option<View>, Error> {
     if id == "*" {
-        return Ok(Some((view.tail, view.closed)));
+        return Ok(Some(view));
     }
-    let offset = id.strip_suffix(CLOSED_SUFFIX);
-    let Ok(start @ Start::At(_)) = offset.unwrap_or(id).parse() else { return Ok(None) };
-    let Some(position) = reader.locate(start, view).await.map(Some).or_else(unless_refused)? else { return Ok(None) };
-    let is_within_record = reader.kind() == Kind::Document && reader.time_of_append(position).await?.is_none();
-    Ok((!is_within_record).then_some((position, offset.is_some() && view.closed && position == view.tail)))
+    let open_id = id.strip_suffix(CLOSED_SUFFIX);
+    let (offset, earliest) = headers::split_trim_suffix(open_id.unwrap_or(id));
+    let Ok(start @ Start::At(_)) = offset.parse() else { return Ok(None) };
+    let Some(tail) = reader.locate(start, reader.view()).await.map(Some).or_else(unless_refused)? else {
+        return Ok(None);
+    };
+    if reader.kind() == Kind::Document && reader.time_of_append(tail).await.or_else(unless_refused)?.is_none() {
+        return Ok(None);
+    }
+    let closed = open_id.is_some() && view.closed && tail == view.tail;
+    Ok(Some(View { earliest: earliest.min(view.earliest), tail, closed, ..view }))
 }
 
 fn unless_refused<T>(error: Error) -> Result<Option<T>, Error> {
     if matches!(error, Error::Refused(_)) { Ok(None) } else { Err(error) }
 }
 
-/// The header fields and the body that a plain GET would give, and the position that they reach.
+/// The header fields and the body that a plain GET would give, and the resource as far as they reach.
 async fn representation(
     document: Option<&mut Document>,
     outbox: &mut Outbox,
     view: View,
     max_read: u64,
-) -> Result<(String, Content, Position), Problem> {
+) -> Result<(String, Content, View), Problem> {
     let (mut fields, content, end);
     if let Some(document) = document {
         let entry = document.current().await?;
@@ -139,10 +161,10 @@ async fn representation(
         );
         fields += &format!("Stream-Next-Offset: {}\r\n", config.offset(end));
     }
-    let is_closed = view.closed && end == view.tail;
-    let (suffix, closure) = if is_closed { (CLOSED_SUFFIX, "Stream-Closed: true\r\n") } else { ("", "") };
-    fields += &format!("Event-ID: {}{suffix}\r\n{closure}", outbox.reader.config().offset(end));
-    Ok((fields, content, end))
+    let known = View { tail: end, closed: view.closed && end == view.tail, ..view };
+    fields += &format!("Event-ID: {}\r\n", event_id(&outbox.reader, known));
+    fields.extend(known.closed.then_some("Stream-Closed: true\r\n"));
+    Ok((fields, content, known))
 }
 
 impl Overlay for Prep {

@@ -3,12 +3,15 @@
 use bytes::Bytes;
 
 use super::producer::Verdict;
-use super::{Append, Attributes, Config, ContentType, Kind, Moment, Offset, Payload, Producer, Refusal, State};
+use super::{
+    Append, AppendMethod, Attributes, Config, ContentType, Kind, Moment, Offset, Payload, Producer, Refusal, State,
+};
 
 #[derive(Clone, Debug, Default)]
 pub struct AppendRequest {
     /// What the writer takes the stream for.
     pub kind: Kind,
+    pub method: AppendMethod,
     pub content_type: Option<ContentType>,
     pub body: Bytes,
     pub close: bool,
@@ -92,6 +95,7 @@ impl AppendRequest {
         answer.closed = self.close;
         answer.wrote = !payload.data.is_empty();
         let mut attributes = self.attributes.clone();
+        self.method.note(view.tail..answer.tail.position, &state.attributes, &mut attributes);
         if answer.wrote {
             config.store_offset_ids(&state.attributes, &mut attributes);
         }

@@ -110,6 +110,16 @@ impl<'de> Visitor<'de> for &mut Messages {
     }
 }
 
+/// A JSON string that has only printable ASCII, and so can go in a header.
+pub fn quote_in_ascii(text: &str) -> String {
+    let escape = |unit: u16| match char::from_u32(unit.into()) {
+        Some(special @ ('"' | '\\')) => format!("\\{special}"),
+        Some(plain @ ' '..='~') => plain.into(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    format!("\"{}\"", text.encode_utf16().map(escape).collect::<String>())
+}
+
 #[cfg(test)]
 mod tests {
     use fastrand::Rng;

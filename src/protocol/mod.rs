@@ -14,6 +14,7 @@
 
 mod amend;
 mod append;
+pub mod append_methods;
 mod attachment;
 mod change;
 mod config;
@@ -48,6 +49,7 @@ mod view;
 
 pub use amend::{AmendRequest, Amended, SettingsUpdate};
 pub use append::{AppendRequest, Appended};
+pub use append_methods::AppendMethod;
 pub use attachment::{LEASE_SECONDS, Lease, Owner};
 pub use change::{Amendment, Append, Change, ImportStep, ImportedState};
 pub use config::Config;

@@ -155,7 +155,12 @@ impl State {
 
     fn trim(&mut self, before: Position, oldest: AppendEnd) {
         self.view.earliest = before;
-        self.oldest = (before < self.view.tail).then_some(oldest);
+        self.oldest = (before < self.view.tail && !self.stands_for_none(oldest)).then_some(oldest);
+    }
+
+    /// A document keeps its last state after retention has released every append, so its start does not show that.
+    fn stands_for_none(&self, oldest: AppendEnd) -> bool {
+        oldest == AppendEnd::unknown_from(self.view.tail)
     }
 
     fn settle_deletion(&mut self) {
@@ -200,7 +205,8 @@ impl State {
     pub fn decide_trim(&self, before: Position, oldest: AppendEnd) -> Result<Option<Change>, Refusal> {
         let (earliest, limit) = (self.view.live()?.earliest, self.extras.trim_limit());
         let (before, oldest) = if before > limit { (limit, AppendEnd::unknown_from(limit)) } else { (before, oldest) };
-        let learns_oldest = before == earliest && self.oldest.is_some_and(|known| known.position < oldest.position);
+        let is_news = |known: AppendEnd| known.position < oldest.position || self.stands_for_none(oldest);
+        let learns_oldest = before == earliest && self.oldest.is_some_and(is_news);
         Ok((before > earliest || learns_oldest).then_some(Change::Trim { before, oldest }))
     }
 

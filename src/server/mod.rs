@@ -44,7 +44,7 @@ pub use self::tls::CertificateFiles;
 use self::tls::Tls;
 use crate::access::Credentials;
 use crate::braid::Braid;
-use crate::documents::Documents;
+use crate::documents::{self, Documents};
 use crate::http::{self, Api, App, Features};
 use crate::outbound::{Keyring, Outbound};
 use crate::prep::Prep;
@@ -114,7 +114,7 @@ async fn serve(config: Config, in_place: InPlace) -> Result<(), Error> {
     let for_bucket = if matches!(config.storage, Storage::DiskAndBucket(..)) { BUCKET_DESCRIPTORS } else { 0 };
     // Recovery is safe against a crash at any point, so a signal need not wait for it.
     let store = tokio::select! {
-        backend = config.storage.open(config.limits, Some(in_place)) => Store::start(backend?),
+        backend = config.storage.open(config.limits, Some(in_place)) => Store::start(backend?, documents::trim_point),
         () = signals.stop() => return Ok(()),
     };
     if let Some(keys) = config.http.credentials.as_ref().and_then(Credentials::key_source) {

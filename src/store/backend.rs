@@ -145,9 +145,9 @@ impl Backend {
         self.require_version(Version::Extras).await
     }
 
-    /// The same for imported streams.
-    pub(super) async fn allow_imports(&self) -> Result<(), Error> {
-        self.require_version(Version::Transfers).await
+    /// The same for imported streams, and for what earlier releases do not know in documents.
+    pub(super) async fn allow_imports_and_documents(&self) -> Result<(), Error> {
+        self.require_version(Version::TransfersAndDocuments).await
     }
 
     /// A cluster has the latest format from its start on.

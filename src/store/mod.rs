@@ -87,6 +87,7 @@ use self::listing::Listing;
 use self::proposal::{AppendOutcome, ProposedAppend, ProposedDelete};
 pub use self::read::{Identity, Message, Messages, PageReader, Piece, PinnedBytes, Reader, Selected, Selector};
 pub use self::snapshots::NewSnapshot;
+pub use self::upkeep::TrimPoint;
 use self::usage::Commits;
 pub use self::usage::{BucketRequests, Usage};
 use crate::protocol::{AppendRequest, Appended, Name, Payload, Refusal, Timestamp};
@@ -113,12 +114,12 @@ pub struct Store {
 
 impl Store {
     /// Starts the backend's background tasks, which run until [`Self::close`].
-    pub fn start(backend: Backend) -> Arc<Self> {
+    pub fn start(backend: Backend, trim_point: TrimPoint) -> Arc<Self> {
         let store = Self::new(backend);
         let weak = Arc::downgrade(&store);
         let upkeep = move |stream| {
             let store = weak.upgrade();
-            async move { store.ok_or(Error::Stopping)?.do_upkeep(stream).await }.boxed()
+            async move { store.ok_or(Error::Stopping)?.do_upkeep(stream, trim_point).await }.boxed()
         };
         store.backend.spawn_tasks(&mut store.tasks.lock(), Some(Box::new(upkeep)));
         store
@@ -206,6 +207,11 @@ impl Store {
             Box::pin(self.delete_attachments(extras.attachments().cloned().collect())).await;
         }
         Ok(())
+    }
+
+    /// Must succeed before a document gets retention, or a record that earlier releases would misread.
+    pub async fn allow_later_documents(&self) -> Result<(), Error> {
+        self.backend.allow_imports_and_documents().await
     }
 
     pub fn list(&self, prefix: &str) -> Listing<'_> {

@@ -7,7 +7,7 @@ use super::cache::Stream;
 use super::error::Error;
 use super::proposal::ProposedTrim;
 use super::read::Reader;
-use crate::protocol::{AmendRequest, AppendEnd, Name, Offset, Position, Refusal, SettingsUpdate, Start};
+use crate::protocol::{AmendRequest, AppendEnd, Kind, Name, Offset, Position, Refusal, SettingsUpdate, Start};
 
 impl Store {
     /// Drops the data before an offset, and returns the earliest offset that is kept.
@@ -33,9 +33,11 @@ impl Store {
         trim: Option<Start>,
     ) -> Result<Offset, Error> {
         let (stream, mut trim_before) = (self.find_live(name).await?, None);
-        // A document can expire too, but has no messages to drop.
-        if settings != (SettingsUpdate { expiry: settings.expiry, ..SettingsUpdate::default() }) {
-            Reader::new(self.backend.clone(), stream.clone()).view_as_stream()?;
+        let reader = Reader::new(self.backend.clone(), stream.clone());
+        if settings.compact_by.is_some() {
+            reader.view_as_stream()?;
+        } else if reader.kind() == Kind::Document && settings.retention_seconds.or(settings.retention_bytes).is_some() {
+            self.allow_later_documents().await?;
         }
         if let Some(before) = trim {
             let before = *trim_before.insert(self.locate_trim(&stream, before).await?);

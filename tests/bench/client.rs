@@ -76,6 +76,11 @@ impl Connection {
         }
     }
 
+    /// Reads and drops whatever comes, for ever.
+    pub async fn drain(mut self) {
+        drop(tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await);
+    }
+
     /// The next data event of an SSE response, or none once its stream is closed.
     pub async fn next_data(&mut self) -> Option<String> {
         loop {

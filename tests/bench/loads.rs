@@ -15,6 +15,7 @@ mod cluster_costs;
 mod comparisons;
 mod contention;
 mod costs;
+mod editing;
 mod features;
 #[allow(dead_code)]
 #[path = "../server/support/https.rs"]
@@ -37,7 +38,7 @@ mod volume;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-const LOADS: [&str; 33] = [
+const LOADS: [&str; 38] = [
     "peer",
     "tails",
     "two-cores",
@@ -66,6 +67,10 @@ const LOADS: [&str; 33] = [
     "cluster-subscriptions",
     "cluster-tables",
     "long-history",
+    "overlap",
+    "offline",
+    "editing",
+    "large-json",
     "bucket-cost",
     "bucket-ack",
     "bucket-restore",
@@ -113,6 +118,10 @@ async fn main() {
             "cluster-subscriptions" => cluster_costs::many_subscriptions().await,
             "cluster-tables" => cluster_costs::producers_and_forks().await,
             "long-history" => braid::long_history().await,
+            "overlap" => editing::overlap().await,
+            "offline" => editing::offline().await,
+            "editing" => editing::long_session().await,
+            "large-json" => braid::large_json().await,
             _ if name.starts_with("bucket-") && !bucket::Bucket::is_available() => {}
             "bucket-cost" => bucket::cost().await,
             "bucket-ack" => bucket::acknowledgements().await,

@@ -108,6 +108,7 @@ async fn last_event_id_skips_the_representation_and_replays_what_was_missed() {
     for unusable in [&ids[0], "nonsense"] {
         assert_eq!(after(unusable, PLAIN).await.representation.unwrap().text(), "c");
     }
+    assert_eq!(finished.next().await.field("stream-earliest-offset"), Some(&*ids[1]));
     server.delete("s").await;
     assert_eq!(finished.next().await.field("method"), Some("DELETE"));
 }
@@ -189,5 +190,87 @@ async fn a_writer_has_its_answer_before_anybody_is_notified() {
         notifications.next().await;
         assert!(rustix::io::ioctl_fionread(writer.0.get_ref()).unwrap() > 0);
         writer.reply().await.is(204);
+    }
+}
+
+// 8.2
+#[tokio::test]
+async fn a_reader_who_has_the_representation_gets_304_and_no_notifications() {
+    let server = Server::start(&[]);
+    server.put("s", TEXT).body("a").await.is(201);
+    server.create_document("d", TEXT, "a").await;
+    for name in ["s", "d"] {
+        let etag = server.get(name).await.header("etag").unwrap().to_owned();
+        let reply = server.get(name).header("accept-events", PLAIN).header("if-none-match", &etag).await.is(304);
+        assert_eq!((reply.header("events"), reply.header("etag")), (Some("protocol=PREP, status=412"), Some(&*etag)));
+        assert!(
+            server.get(name).header("if-none-match", "\"other\"").notifications(PLAIN).await.representation.is_some()
+        );
+    }
+}
+
+#[tokio::test]
+async fn each_request_is_one_notification_with_its_own_method() {
+    for server in each_store(&[]) {
+        let start = server.create("s", TEXT).await;
+        let mut live = server.get("s").notifications(DELTA).await;
+        server.patch("s", "bytes -0", "a").await.is(200);
+        server.append("s", TEXT, "b").await;
+        server.call("PATCH", "s").header("content-range", "bytes -0").body("c").await.is(200);
+        server.patch("s", "bytes -0", "d").header("stream-closed", "true").await.is(200);
+        let (mut replayed, mut seen) =
+            (server.get("s").header("last-event-id", start).notifications(DELTA).await, Vec::new());
+        for notifications in [&mut live, &mut replayed] {
+            for (method, body) in [("PUT", "a"), ("POST", "b"), ("PATCH", "c"), ("PUT", "d")] {
+                let event = notifications.next().await;
+                assert_eq!((event.field("method"), event.text().as_str()), (Some(method), body));
+                assert_eq!(event.field("stream-closed").is_some(), body == "d");
+                seen.push(event);
+            }
+        }
+
+        let cut = seen[0].field("stream-next-offset").unwrap();
+        server.change("s", "stream-trim-before", cut).await.is(204);
+        let after = |event: &Message| {
+            server.get("s").header("last-event-id", event.field("event-id").unwrap()).notifications(PLAIN)
+        };
+        let (trim, missed) = (live.next().await, after(&seen[3]).await.next().await);
+        assert_eq!(
+            (trim.field("method"), trim.field("stream-earliest-offset"), trim.text()),
+            (Some("PATCH"), Some(cut), String::new())
+        );
+        assert_eq!(
+            (trim.field("etag"), trim.field("event-id")),
+            (server.get("s").await.header("etag"), missed.field("event-id"))
+        );
+        let mut up_to_date = after(&trim).await;
+        server.delete("s").await;
+        assert_eq!(up_to_date.next().await.field("method"), Some("DELETE"));
+    }
+}
+
+#[tokio::test]
+async fn weights_are_obeyed_and_the_type_of_a_delta_is_negotiated() {
+    const JSON_PATCH: &str = "application/json-patch+json";
+    let server = Server::start(&[]);
+    server.create_document("d", JSON, r#"{"a":[1]}"#).await;
+    for accept in [r#"("message/rfc822";q=0)"#, r#""message/rfc822; q=0, */*""#, "(text/html message/*;q=0.0)"] {
+        let reply = server.get("d").header("accept-events", format!("PREP; accept={accept}")).await.is(200);
+        assert_eq!(reply.header("events"), Some("protocol=PREP, status=406"), "{accept}");
+    }
+    let id = server.get("d").notifications(PLAIN).await.representation.unwrap().field("event-id").unwrap().to_owned();
+    let merge_patch = r#"{"b":2,"a":null}"#;
+    server.call("PATCH", "d").header("content-type", "application/merge-patch+json").body(merge_patch).await.is(200);
+    let operations = r#"[{"op":"add","path":"/b","value":2},{"op":"remove","path":"/a"}]"#;
+    for (delta, content_type, body) in [
+        (r#""text/unknown""#, Some("application/merge-patch+json"), merge_patch),
+        (r#""application/json""#, Some(JSON), r#"{"b":2}"#),
+        (JSON_PATCH, Some(JSON_PATCH), operations),
+        (r#"("application/json";q=0.5 "application/json-patch+json")"#, Some(JSON_PATCH), operations),
+        (r#"("*/*";q=0)"#, None, ""),
+    ] {
+        let accept = format!(r#""prep"; accept=("text/html" "message/rfc822"; delta={delta})"#);
+        let event = server.get("d").header("last-event-id", &id).notifications(&accept).await.next().await;
+        assert_eq!((event.field("content-type"), event.text().as_str()), (content_type, body), "{delta}");
     }
 }

@@ -57,8 +57,8 @@ impl Streams {
         let mut body = RequestBody::new(head, body);
         let is_read = head.method.is_safe();
         let is_open_to_overlays = !(is_read && head.uri.query().is_some_and(query::has_read_parameters));
-        let overlays = if is_open_to_overlays { &self.overlays[..] } else { &[] };
-        let answer = answer(&self.app, overlays, head, &mut body).await;
+        let overlays = &self.overlays[..];
+        let answer = answer(&self.app, (overlays, is_open_to_overlays), head, &mut body).await;
         let mut response = body.conclude(answer);
         if is_read && is_open_to_overlays {
             headers::add_to_list(response.headers_mut(), header::VARY, OVERLAY_HEADERS);
@@ -77,21 +77,21 @@ impl Streams {
 
 async fn answer(
     app: &Arc<App>,
-    overlays: &[Arc<dyn Overlay>],
+    (overlays, is_open_to_overlays): (&[Arc<dyn Overlay>], bool),
     request: &Parts,
     body: &mut RequestBody,
 ) -> Result<Response, Problem> {
     let caller = &Caller::admit(app, request).await?;
     let name = &target::stream_name(&app.settings.root, request.uri.path())?;
-    refuse_conditions(request)?;
     if matches!(request.method, Method::POST | Method::PUT) {
         app.drain.admit()?;
     }
     let exchange = Exchange { app, caller, name, request };
     if let Some(query) = query::snapshot(request.uri.query())? {
+        refuse_conditions(request)?;
         return Box::pin(snapshot::answer(exchange, query, body)).await;
     }
-    let overlay = match overlays.iter().find(|overlay| overlay.handles(request)) {
+    let overlay = match overlays.iter().find(|overlay| is_open_to_overlays && overlay.handles(request)) {
         Some(overlay) => overlay,
         None => match dispatch(exchange, body).await {
             Ok(response) => return Ok(response),
@@ -108,6 +108,7 @@ async fn dispatch(
     Exchange { app, caller, name, request }: Exchange<'_>,
     body: &mut RequestBody,
 ) -> Result<Response, Problem> {
+    refuse_conditions(request)?;
     // Boxed, so that appends do not pay for the size of the other handlers.
     match request.method {
         Method::POST => {

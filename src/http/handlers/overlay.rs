@@ -20,7 +20,7 @@ pub struct Exchange<'a> {
     pub request: &'a Parts,
 }
 
-/// Another protocol on the same URLs. It sees no read that has an `offset`, `last` or `live`.
+/// Another protocol on the same URLs. It can only take over a read that has an `offset`, `last` or `live`.
 pub trait Overlay: Send + Sync {
     fn handles(&self, request: &Parts) -> bool;
 
@@ -29,7 +29,7 @@ pub trait Overlay: Send + Sync {
         false
     }
 
-    /// It checks the caller's rights itself.
+    /// It checks the caller's rights itself, and obeys or refuses the request's conditions.
     fn respond<'a>(
         &'a self,
         exchange: Exchange<'a>,

@@ -21,6 +21,7 @@ pub async fn patch(app: &App, name: &Name, request: &Parts, body: &mut RequestBo
     if !body.read(app, &request.headers).await?.is_empty() {
         return Err(Problem::bad_request("INVALID_BODY", "PATCH takes no body; append with POST"));
     }
+    body.track_response(app, name);
     let earliest = match before {
         Some(before) if !changes_settings => app.store.trim(name, before).await?,
         _ => app.store.change_settings(name, settings, before).await?,

@@ -27,6 +27,9 @@ const CLEAR_AFTER: Duration = Duration::from_secs(15);
 pub enum StreamEvent<'a> {
     Append(&'a Append),
     Closed,
+    Trimmed {
+        earliest: Position,
+    },
     /// The heartbeat interval has passed since the last write.
     Heartbeat,
     /// The stream was deleted. No event follows this one.
@@ -53,6 +56,8 @@ pub struct FollowOptions {
     pub heartbeat: Option<Duration>,
     /// Whether the reader has already been told that the stream is closed.
     pub knows_of_closure: bool,
+    /// Where the reader takes the stream to start, if it is to be told of trims.
+    pub known_earliest: Option<Position>,
     pub _counted: GaugeGuard,
 }
 
@@ -119,8 +124,12 @@ impl<S: Formatter> Follower<S> {
                 return self.send(StreamEvent::Heartbeat).await;
             }
             let end = self.options.until.unwrap_or(view.tail);
+            self.outbox.reader.config().check_kept(self.options.from, view)?;
+            if let Some(known) = self.options.known_earliest.as_mut().filter(|known| **known < view.earliest) {
+                *known = view.earliest;
+                return self.send(StreamEvent::Trimmed { earliest: view.earliest }).await;
+            }
             if self.options.from < end {
-                self.outbox.reader.config().check_kept(self.options.from, view)?;
                 return Box::pin(self.send_appends(end)).await;
             }
             if view.closed && end == view.tail && !std::mem::replace(&mut self.options.knows_of_closure, true) {

@@ -18,6 +18,7 @@ use http_body_util::BodyExt;
 use hyper::body::Frame;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::digests;
 use crate::http::app::{App, Settings};
 use crate::http::headers;
 use crate::http::live::PendingResponse;
@@ -71,15 +72,16 @@ impl RequestBody {
 
     /// The whole body. Nothing is kept of one that breaks off.
     pub async fn read(&mut self, app: &App, headers: &HeaderMap) -> Result<Bytes, Problem> {
-        self.read_decoding(app, coding(headers)?).await
+        self.read_decoding(app, Some(headers)).await
     }
 
-    /// The same, but left compressed if it is.
+    /// The same, but left compressed if it is, and with no check of its digests.
     pub async fn read_as_sent(&mut self, app: &App) -> Result<Bytes, Problem> {
         self.read_decoding(app, None).await
     }
 
-    async fn read_decoding(&mut self, app: &App, coding: Option<Coding>) -> Result<Bytes, Problem> {
+    async fn read_decoding(&mut self, app: &App, headers: Option<&HeaderMap>) -> Result<Bytes, Problem> {
+        let coding = headers.map(coding).transpose()?.flatten();
         if let Some(whole) = &self.whole {
             return Ok(whole.clone());
         }
@@ -87,8 +89,13 @@ impl RequestBody {
         self.check_len(app)?;
         self.awaits_continue = false;
         let mut body = receive(app, &mut self.body, &mut budget).await?;
+        let has_digests = |headers: &&HeaderMap| headers.keys().any(|name| name.as_str().ends_with("-digest"));
+        let to_check = headers.filter(has_digests).map(|headers| (headers, body.clone()));
         if let Some(coding) = coding.filter(|_| !body.is_empty()) {
             (body, budget) = Box::pin(app.store.cores.run(move || decompress(coding, &body, budget))).await??;
+        }
+        if let Some((headers, as_sent)) = to_check {
+            Box::pin(digests::check(&app.store, headers, [&as_sent, &body])).await?;
         }
         (self.budget, self.whole) = (Some(budget), Some(body.clone()));
         Ok(body)

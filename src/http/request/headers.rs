@@ -103,9 +103,10 @@ pub fn refuse_conditions(request: &Parts) -> Result<(), Problem> {
         !is_honoured && request.headers.contains_key(*name)
     };
     match [header::IF_MATCH, header::IF_NONE_MATCH].iter().find(is_ignored) {
-        Some(name) => {
-            Err(Problem::header(name, "is not supported here; the one conditional write is POST with If-Match"))
-        }
+        Some(name) => Err(Problem::header(
+            name,
+            "is not supported here; a stream's one conditional write is POST with If-Match, and a document takes PUT or PATCH",
+        )),
         None => Ok(()),
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use axum::http::{HeaderMap, HeaderValue, Method, header};
 use axum::response::Response;
 
+use crate::documents::Revision;
 use crate::http::headers;
 use crate::protocol::{Position, StreamId, Timestamp, View};
 use crate::store::Reader;
@@ -52,7 +53,7 @@ pub fn etag(id: StreamId, range: &Range<Position>, view: View, variant: &str, co
 }
 
 /// A document changes only when its log grows.
-pub fn document_etag(id: StreamId, log_end: Position) -> String {
+pub fn document_etag((id, log_end): Revision) -> String {
     format!("\"{}:{log_end}\"", id.0)
 }
 
@@ -76,11 +77,13 @@ pub fn keep_private(method: &Method, response: &mut Response) {
     sent.insert(header::CACHE_CONTROL, directives);
 }
 
-/// Proxies that compress weaken a tag, and some scripts drop its quotes.
 pub fn is_known(request: &HeaderMap, etag: &str) -> bool {
-    let matches =
-        |known: &str| known == "*" || known.trim_start_matches("W/").trim_matches('"') == etag.trim_matches('"');
-    headers::list(request, &header::IF_NONE_MATCH).any(matches)
+    headers::list(request, &header::IF_NONE_MATCH).any(|known| stands_for(known, etag))
+}
+
+/// Proxies that compress weaken a tag, and some scripts drop its quotes.
+pub fn stands_for(sent: &str, etag: &str) -> bool {
+    sent == "*" || sent.trim_start_matches("W/").trim_matches('"') == etag.trim_matches('"')
 }
 
 /// Lets caches keep a response to a read of a stream, for as long as the function `lifetime` says.

@@ -13,6 +13,7 @@ use crate::protocol::{Kind, Refusal};
 use crate::store::Error;
 
 const IS_DOCUMENT: &str = "IS_DOCUMENT";
+const WRONG_DIGEST: &str = "WRONG_DIGEST";
 const OFFSET_TRIMMED: &str = "OFFSET_TRIMMED";
 
 /// Boxed, since every handler's result would otherwise be as large as this.
@@ -40,6 +41,18 @@ impl Problem {
 
     pub fn header(name: &HeaderName, complaint: impl Display) -> Self {
         Self::bad_request("INVALID_HEADER", format!("the {name} header {complaint}"))
+    }
+
+    pub fn wrong_digest(name: &HeaderName, subject: &str) -> Self {
+        Self::bad_request(
+            WRONG_DIGEST,
+            format!("the {name} header is not the digest of {subject}, so nothing was stored"),
+        )
+    }
+
+    pub fn with_status(mut self, status: StatusCode) -> Self {
+        self.0.status = status;
+        self
     }
 
     pub fn with(mut self, name: HeaderName, value: impl Into<HeaderValue>) -> Self {
@@ -142,6 +155,9 @@ impl From<documents::Error> for Problem {
             Cause::TooLarge(_) => problem(413, "DOCUMENT_TOO_LARGE"),
             Cause::OutOfRange(_) => problem(416, "OUT_OF_RANGE"),
             Cause::Unfit(_) => problem(422, "UNFIT_UPDATE"),
+            Cause::Pruned | Cause::UnknownOrPruned(_) => problem(410, "VERSION_GONE"),
+            Cause::PreconditionFailed => problem(412, "PRECONDITION_FAILED"),
+            Cause::WrongDigest => problem(400, WRONG_DIGEST),
             Cause::Busy => Self::unavailable("OVERLOADED", &error),
             // Braid's own status, on which its clients try again.
             Cause::UnknownVersions(unknown) => problem(309, "UNKNOWN_VERSION")

@@ -48,7 +48,7 @@ impl Store {
         archive: &mut ArchiveReader<R>,
         on_stream: &mut dyn FnMut(&Name, Imported),
     ) -> Result<(), ArchiveError> {
-        self.backend.allow_imports().await?;
+        self.backend.allow_imports_and_documents().await?;
         let (mut small, mut unfinished) = (JoinSet::<Outcome>::new(), Vec::new());
         // The sources of the forks that have been left out.
         let mut still_needed = BTreeSet::new();

@@ -25,8 +25,9 @@ pub enum Version {
     EarlyRuns = 3,
     /// Streams may have extras, and the log may hold amendments.
     Extras = 4,
-    /// The directory may have a bucket, streams may have offset ids, and the log may hold imports.
-    Transfers = 5,
+    /// The directory may have a bucket, streams may have offset ids, and the log may hold imports. Documents may have
+    /// retention, and records with differences or with edits of JSON.
+    TransfersAndDocuments = 5,
 }
 
 impl Version {
@@ -37,7 +38,7 @@ impl Version {
             Self::TablesInRows => "a stream has many producers or forks",
             Self::EarlyRuns => "it takes many large appends",
             Self::Extras => "a stream has snapshots, compaction by key or changed settings",
-            Self::Transfers => "it has a bucket or imported streams",
+            Self::TransfersAndDocuments => "it has a bucket, imported streams, or documents in a later form",
         }
     }
 }
@@ -226,7 +227,7 @@ impl Format {
             Some(2) => Version::TablesInRows,
             Some(3) => Version::EarlyRuns,
             Some(4) => Version::Extras,
-            Some(5) => Version::Transfers,
+            Some(5) => Version::TransfersAndDocuments,
             Some(later) => {
                 return Err(DiskError::Unusable(format!(
                     "its {FORMAT_FILE} file says format {later}, and this release reads formats 1 to 5; use a later release"

@@ -154,6 +154,21 @@ impl Reader {
         self.first_boundary(position.saturating_sub(1)..position, |boundary| boundary.append_at).await
     }
 
+    /// Whether the append that starts at `position` has been trimmed, or retention would allow that by now.
+    pub async fn has_released(&mut self, position: Position) -> Result<bool, Error> {
+        let (view, lifetime) = (self.view(), self.lifetime());
+        if position < view.earliest || position >= view.tail || !lifetime.has_retention() {
+            return Ok(position < view.earliest);
+        }
+        let moment = self.backend.context().clock.moment();
+        match self.first_boundary(position..view.tail, Boundary::append_end).await {
+            Err(Error::Refused(Refusal::Trimmed { .. })) => Ok(true),
+            found => Ok(found?
+                .and_then(|it| lifetime.retention.releases(it, view.tail, moment))
+                .is_some_and(|at| at <= moment.now)),
+        }
+    }
+
     /// The position `count` JSON messages, or else bytes, after `anchor`, if no append ends before it.
     pub(in crate::store) async fn advance_within_append(
         &mut self,

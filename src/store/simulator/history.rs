@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::observation::Observation;
 use super::operation::Operation;
+use super::start_store;
 use crate::protocol::{Name, Offset, Refusal, Start, StreamId, Timestamp};
 use crate::store::{Backend, Error, Limits, Store};
 
@@ -57,8 +58,7 @@ impl History {
         let replayed_to = latest.clone();
         latest.store(self.operations.first().map_or(u64::MAX, |(time, _)| *time), Relaxed);
         let clock = Box::new(move || Timestamp(millis.load(Relaxed).min(latest.load(Relaxed))));
-        let mirror =
-            Store::start(Backend::in_memory(Limits { memory: usize::MAX / 2, producers_per_stream: 2 }, clock));
+        let mirror = start_store(Backend::in_memory(Limits { memory: usize::MAX / 2, producers_per_stream: 2 }, clock));
         for (time, operation) in &self.operations {
             replayed_to.store(*time, Relaxed);
             operation.run(&mirror).await.unwrap();

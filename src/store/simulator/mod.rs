@@ -20,9 +20,15 @@ mod process;
 mod world;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use self::world::{Tally, World};
 use super::bucket::Ack;
+use super::{Backend, Store};
+
+fn start_store(backend: Backend) -> Arc<Store> {
+    Store::start(backend, |_, _| unreachable!("the simulator makes no documents"))
+}
 
 fn seeds(default: Range<u64>) -> Range<u64> {
     let Ok(range) = std::env::var("SEEDS") else { return default };

@@ -102,6 +102,7 @@ impl Operation {
                 Kind::Change(SettingsUpdate { expiry: Some(expiry), ..SettingsUpdate::default() })
             }
             _ => Kind::Append(AppendRequest {
+                method: Default::default(),
                 content_type: content_type(client),
                 body: body(rng),
                 close: rng.u8(..40) == 0,

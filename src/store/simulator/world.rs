@@ -13,11 +13,12 @@ use super::bucket::{Cloud, Connection};
 use super::client::{Client, Server};
 use super::medium::Medium;
 use super::process::Process;
+use super::start_store;
 use crate::protocol::Timestamp;
 use crate::store::bucket::{Ack, BucketError, Settings};
 use crate::store::clock::WallClock;
 use crate::store::disk::{self, DiskError, Layout};
-use crate::store::{Backend, Limits, Store};
+use crate::store::{Backend, Limits};
 
 const CLIENTS: usize = 3;
 pub const ROUNDS: usize = 12;
@@ -80,7 +81,7 @@ impl World {
     /// Each has a memory store of its own, which does what the disk store should.
     pub fn clients(&mut self) -> Vec<Client> {
         let limits = Limits { memory: usize::MAX / 2, producers_per_stream: 2 };
-        let mirrors: Vec<_> = (0..CLIENTS).map(|_| Store::start(Backend::in_memory(limits, self.clock()))).collect();
+        let mirrors: Vec<_> = (0..CLIENTS).map(|_| start_store(Backend::in_memory(limits, self.clock()))).collect();
         mirrors.into_iter().enumerate().map(|(number, mirror)| Client::new(number, self.rng.fork(), mirror)).collect()
     }
 
@@ -138,7 +139,7 @@ impl World {
                 Ok(backend) => {
                     self.has_started = true;
                     return Server {
-                        store: Store::start(backend),
+                        store: start_store(backend),
                         process,
                         was_full: self.is_full(),
                         had_bucket_faults,

@@ -1,12 +1,8 @@
-use std::collections::VecDeque;
-
-use fastrand::Rng;
-
 use super::list;
 use crate::support::*;
 
 fn simpleton(call: Call, peer: &str) -> Call {
-    call.header("merge-type", "simpleton").header("peer", peer)
+    call.merging("simpleton", peer)
 }
 
 #[tokio::test]
@@ -65,123 +61,88 @@ async fn concurrent_text_merges_and_each_side_can_be_read_and_resumed() {
     assert_eq!(updates.next().await.edits(), ["text [0:4]=anew"]);
 }
 
-/// A client of the simpleton kind, whose writes and updates wait in queues until the test lets them through.
-struct Peer {
-    name: String,
-    text: Vec<char>,
-    version: Vec<String>,
-    counter: usize,
-    unsent: VecDeque<Call>,
-    updates: Updates,
-}
-
-impl Peer {
-    /// Every character that it ever inserts is another, and most are beyond the BMP.
-    fn edit(
-        &mut self,
-        server: &Server,
-        document: &str,
-        rng: &mut Rng,
-        fresh: &mut impl Iterator<Item = char>,
-        deleted: &mut Vec<char>,
-    ) {
-        let (mut patches, mut limit) = (Vec::new(), Some(self.text.len()));
-        for _ in 0..rng.u8(1..4) {
-            let Some(end) = limit.map(|limit| if rng.bool() { limit } else { rng.usize(..=limit) }) else { break };
-            let start = end - rng.usize(..=end.min(3));
-            let inserted: String = fresh.take(rng.usize(usize::from(start == end)..4)).collect();
-            self.counter += end - start + inserted.chars().count();
-            deleted.extend(self.text.splice(start..end, inserted.chars()));
-            patches.push((format!("text [{start}:{end}]"), inserted));
-            limit = start.checked_sub(1);
-        }
-        let parents = std::mem::replace(&mut self.version, vec![format!("{}-{}", self.name, self.counter - 1)]);
-        let call = simpleton(server.call("PUT", document), &self.name).version(&self.version[0]);
-        self.unsent.push_back(call.header("parents", list(&parents)).patches(&patches));
-    }
-
-    fn receive(&mut self, update: &Message) {
-        if update.versions("parents") != self.version {
-            return;
-        }
-        for (range, content) in update.patches.iter().rev() {
-            let (start, end) = range.trim_start_matches("text [").trim_end_matches(']').split_once(':').unwrap();
-            self.text.splice(
-                start.parse::<usize>().unwrap()..end.parse().unwrap(),
-                str::from_utf8(content).unwrap().chars(),
-            );
-        }
-        self.version = update.versions("version");
-    }
-
-    /// Fails if the server never sends what leads there.
-    async fn catch_up(&mut self, current: &str) {
-        while list(&self.version) != current {
-            let update = self.updates.next().await;
-            self.receive(&update);
-        }
-    }
-}
-
-async fn converge(server: &Server, seed: u64) {
-    let (document, mut rng) = (format!("d{seed}"), Rng::with_seed(seed));
-    let (mut fresh, mut deleted) = (('a'..='z').chain('\u{1F300}'..), Vec::new());
-    let mut peers = Vec::new();
-    for name in ["ann", "bob", "cy"] {
-        let mut updates = simpleton(server.get(&document), name).subscribe().await;
-        updates.next().await;
-        peers.push(Peer {
-            name: name.into(),
-            text: Vec::new(),
-            version: Vec::new(),
-            counter: 0,
-            unsent: VecDeque::new(),
-            updates,
-        });
-    }
-    let mut current = String::new();
-    for step in 0..150 {
-        let peer = &mut peers[if step < 120 { rng.usize(..3) } else { step % 3 }];
-        match if step < 120 { rng.u8(..10) } else { 9 } {
-            0..4 if peer.unsent.len() < 10 => peer.edit(server, &document, &mut rng, &mut fresh, &mut deleted),
-            4..6 if peer.unsent.is_empty() => {
-                peer.catch_up(&current).await;
-                let state = server.get(&document).header("version", &current).await;
-                assert!(current.is_empty() || state.is(200).text() == String::from_iter(&peer.text), "seed {seed}");
-            }
-            6 if peer.unsent.is_empty() && !current.is_empty() => {
-                let own = server.get(&document).header("version", list(&peer.version)).await;
-                assert_eq!(own.is(200).text(), String::from_iter(&peer.text), "seed {seed}");
-                peer.updates = simpleton(server.get(&document), &peer.name)
-                    .header("parents", list(&peer.version))
-                    .subscribe()
-                    .await;
-            }
-            _ if let Some(call) = peer.unsent.pop_front() => {
-                current = call.await.is(200).header("current-version").unwrap().into();
-            }
-            _ => {}
-        }
-    }
-    let merged = server.read(&document).await;
-    for peer in &mut peers {
-        peer.catch_up(&current).await;
-        assert_eq!(String::from_iter(&peer.text), merged, "seed {seed}");
-    }
-    let next = fresh.next().unwrap();
-    let inserted = ('a'..='z').chain('\u{1F300}'..).take_while(|&letter| letter != next);
-    let mut kept: Vec<char> = merged.chars().collect();
-    kept.sort();
-    assert_eq!(kept, inserted.filter(|letter| !deleted.contains(letter)).collect::<Vec<_>>(), "seed {seed}");
-}
-
-/// `SEEDS=0..1000` runs more.
 #[tokio::test]
-async fn three_peers_with_delays_converge_on_all_that_was_inserted_and_not_deleted() {
+async fn under_aww_a_child_beats_its_parent_in_whatever_order_they_arrive() {
     let server = Server::start(&[]);
-    let seeds = std::env::var("SEEDS").unwrap_or("0..25".into());
-    let (first, end) = seeds.split_once("..").unwrap();
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
-        converge(&server, seed).await;
+    let put = |version: &str, parent: &str| {
+        server.put("d", TEXT).header("merge-type", "aww").version(version).parent(parent).body(version.to_owned())
+    };
+    // A repeat of `v9` changes nothing, and neither does `y`, which its child `x` has overtaken.
+    for (version, parent, winner) in [
+        ("v9", "v8", "v9"),
+        ("v10", "v9", "v10"),
+        ("v9", "v8", "v10"),
+        ("a", "v9", "v10"),
+        ("x", "y", "x"),
+        ("y", "v10", "x"),
+    ] {
+        put(version, parent).await.is(200);
+        assert_eq!(server.read("d").await, winner, "after {version}");
+    }
+    let overtaking = tokio::spawn(put("b", "c").into_future());
+    put("c", "x").await.is(200);
+    overtaking.await.unwrap().is(200);
+    assert_eq!(server.read("d").await, "b");
+}
+
+#[tokio::test]
+async fn a_whole_body_is_a_change_to_its_parents() {
+    let server = Server::start(&[]);
+    let cases = [
+        ["hello world", "hello world!", "Hello world", "Hello world!"],
+        ["one\ntwo\nthree\n", "1\ntwo\nthree\n4\n", "one\nthree\n", "1\nthree\n4\n"],
+        ["日本語の😀文", "日本の😀文", "日本語の😀😀文章", "日本の😀😀文章"],
+        ["same", "same", "same!", "same!"],
+    ];
+    for (number, [first, left, right, merged]) in cases.into_iter().enumerate() {
+        let name = format!("d{number}");
+        let put = |peer, body: &'static str| {
+            simpleton(server.put(&name, TEXT), peer).version(&format!("{peer}-0")).body(body)
+        };
+        put("first", first).await.is(200);
+        put("left", left).parent("first-0").await.is(200);
+        put("right", right).parent("first-0").await.is(200);
+        assert_eq!(server.read(&name).await, merged);
+        assert_eq!(server.get(&name).version("right-0").await.is(200).text(), right);
+    }
+}
+
+/// Neither writer ever has all that the other has written, so the history has no point from which a merge could start anew.
+#[tokio::test]
+async fn writers_who_always_overlap_keep_their_texts_apart_across_a_restart() {
+    let mut server = Server::on_disk(&DataDir::new(), &[]);
+    for key in 0_usize..400 {
+        for (own, other) in [("a", "b"), ("b", "a")] {
+            let parents = [(own, 1), (other, 2)].into_iter().filter(|(_, lag)| key >= *lag);
+            let parents: Vec<String> = parents.map(|(peer, lag)| format!("{peer}-{}", key - lag)).collect();
+            let at = if own == "a" { key } else { key + key.saturating_sub(1) };
+            let edit = simpleton(server.patch("d", &format!("text [{at}:{at}]"), own), own);
+            edit.version(&format!("{own}-{key}")).header("parents", list(&parents)).await.is(200);
+        }
+        if key == 300 {
+            server = server.restart();
+        }
+    }
+    assert_eq!(server.read("d").await, "a".repeat(400) + "b".repeat(400).as_str());
+    assert_eq!(server.get("d").version("b-200").await.is(200).text(), "a".repeat(199) + "b".repeat(201).as_str());
+}
+
+#[tokio::test]
+async fn a_new_document_takes_the_type_that_its_first_subscriber_accepts() {
+    let server = Server::start(&[]);
+    let subscribe = |name, accept| simpleton(server.get(name), "reader").header("accept", accept).subscribe();
+    for (name, accept) in [("d", "image/png;q=0, text/markdown;q=0.9"), ("d", "text/html"), ("named", "text/markdown")]
+    {
+        assert_eq!(subscribe(name, accept).await.headers["repr-type"], "text/markdown");
+    }
+    assert_eq!(subscribe("any", "*/*").await.headers["repr-type"], "text/plain; charset=utf-8");
+    let write = |name| simpleton(server.patch(name, "text [0:0]", "# a"), "writer");
+    for (call, name, expected) in [
+        (write("d"), "d", "text/markdown"),
+        (write("named").header("content-type", "text/css"), "named", "text/css"),
+        (write("any"), "any", "text/plain; charset=utf-8"),
+    ] {
+        call.await.is(200);
+        assert_eq!(server.get(name).await.header("content-type"), Some(expected));
     }
 }

@@ -1,9 +1,17 @@
 //! Braid-HTTP. A number in a comment is the section of the draft whose exchange is made there.
 
+mod conditions;
+mod convergence;
 mod documents;
+mod json;
 mod merging;
+mod pruning;
+mod restarting;
 mod streams;
 mod uploads;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 
 use crate::support::{Call, Server};
 
@@ -15,7 +23,16 @@ fn list(versions: &[impl AsRef<str>]) -> String {
     versions.iter().map(|version| quoted(version.as_ref())).collect::<Vec<_>>().join(", ")
 }
 
+/// A value for `Repr-Digest` or `Content-Digest`.
+fn digest(bytes: impl AsRef<[u8]>) -> String {
+    format!("sha-256=:{}:", STANDARD.encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes.as_ref())))
+}
+
 impl Call {
+    pub fn merging(self, merge_type: &str, peer: &str) -> Self {
+        self.header("merge-type", merge_type).header("peer", peer)
+    }
+
     pub fn version(self, version: &str) -> Self {
         self.header("version", quoted(version))
     }

@@ -215,3 +215,32 @@ async fn one_append_reaches_every_kind_of_reader() {
         assert_eq!([&page.next(), &update.versions("version")[0], notification.field("event-id").unwrap()], [&next; 3]);
     }
 }
+
+#[tokio::test]
+async fn a_version_has_one_state_before_and_after_a_trim() {
+    let server = Server::start(&[]);
+    let cut = server.put("s", TEXT).body("a").await.is(201).next();
+    let mut early = server.get("s").subscribe().await;
+    let end = server.append("s", TEXT, "b").await;
+    assert_eq!([early.next().await.text(), early.next().await.versions("version").remove(0)], ["a", &end]);
+    server.change("s", "stream-trim-before", &cut).await.is(204);
+    server.get("s").version(&end).await.fails(410, "OFFSET_TRIMMED", "no longer kept");
+
+    let mut late = server.get("s").subscribe().await;
+    let snapshot = late.next().await;
+    let trimmed = snapshot.versions("version").remove(0);
+    assert_eq!((snapshot.text(), &trimmed), ("b".into(), &format!("{end}~1")));
+    assert_eq!(late.headers["current-version"], quoted(&trimmed));
+    let next = server.patch("s", "bytes -0", "c").parent(&trimmed).await.is(200).next();
+    assert_eq!(early.next().await.versions("version"), [next.as_str()]);
+    for mut updates in [late, server.get("s").parent(&trimmed).subscribe().await] {
+        let update = updates.next().await;
+        assert_eq!(
+            [update.versions("parents"), update.versions("version")].concat(),
+            [trimmed.clone(), format!("{next}~1")]
+        );
+    }
+    assert_eq!(server.get("s").version(&trimmed).await.is(200).text(), "b");
+    server.change("s", "stream-trim-before", &end).await.is(204);
+    server.get("s").version(&format!("{next}~1")).await.is(410);
+}

@@ -1,6 +1,6 @@
 use tokio::io::AsyncWriteExt;
 
-use super::quoted;
+use super::{digest, quoted};
 use crate::support::*;
 
 fn start(server: &Server, name: &str, goal: &str) -> Call {
@@ -47,7 +47,7 @@ async fn head_tells_how_far_an_upload_got_and_put_goes_on_from_there() {
             Some("\"me-400\"")
         );
     }
-    start(&server, "something", "you-900").body(file.clone()).await.fails(409, "STREAM_EXISTS", "agent or size");
+    start(&server, "something", "me-901").body(file.clone()).await.fails(409, "STREAM_EXISTS", "agent or size");
     resume(&server, "something", 900, 400, 600).body("short").await.fails(400, "INVALID_HEADER", "as long as the body");
     server.post("something", BINARY, "x").await.fails(409, "IS_UPLOAD", "uploader");
     server.call("POST", "something").header("stream-closed", "true").await.is(409);
@@ -118,4 +118,37 @@ async fn an_upload_keeps_any_bytes_within_its_size_and_the_limits() {
     }
     server.create("stream", BINARY).await;
     start(&server, "stream", "me-1").body("a").await.fails(409, "IS_STREAM", "only grows");
+}
+
+#[tokio::test]
+async fn another_agent_starts_an_upload_anew_and_needs_more_rights_to_replace_a_finished_one() {
+    let server = Server::start(&["--jwt-secret", JWT_SECRET]);
+    let (writer, owner) = (mint("read:** write:**"), mint("write:** admin:**"));
+    start(&server, "file", "me-6").bearer(&writer).body("abc").await.is(200);
+    server.head("file").parent("you-0").bearer(&writer).await.is(416);
+    start(&server, "file", "you-6").parent("you-3").bearer(&writer).body("def").await.is(409);
+    start(&server, "file", "you-4").bearer(&writer).body("wxyz").await.is(200);
+    start(&server, "file", "third-1").bearer(&writer).body("!").await.is(403);
+    assert_eq!(server.get("file").bearer(&writer).await.text(), "wxyz");
+    start(&server, "file", "third-1").bearer(&owner).body("!").await.is(200);
+    assert_eq!(server.get("file").bearer(&writer).await.text(), "!");
+}
+
+#[tokio::test]
+async fn an_upload_that_ends_with_a_wrong_digest_is_dropped() {
+    let server = Server::start(&[]);
+    for (covered, status) in [("other", 400), ("abcdef", 200)] {
+        start(&server, "file", "me-6").header("repr-digest", digest(covered)).body("abc").await.is(200);
+        let rest = |piece| resume(&server, "file", 6, 3, 5).header("content-digest", digest(piece)).body("def");
+        rest("other").await.fails(400, "WRONG_DIGEST", "content-digest");
+        assert_eq!(server.read("file").await, "abc");
+        rest("def").await.is(status);
+        assert_eq!(server.head("file").await.status == 404, status == 400);
+    }
+    start(&server, "whole", "me-1").header("repr-digest", digest("b")).body("a").await.fails(
+        400,
+        "WRONG_DIGEST",
+        "upload",
+    );
+    server.head("whole").await.is(404);
 }

@@ -116,7 +116,7 @@ impl Updates {
         Some(part)
     }
 
-    async fn try_next(&mut self) -> Option<Message> {
+    pub async fn try_next(&mut self) -> Option<Message> {
         let mut update = self.part().await?;
         for _ in 0..update.field("patches").map_or(0, |count| count.parse().unwrap()) {
             update.patches.push(self.part().await.unwrap().patches.remove(0));

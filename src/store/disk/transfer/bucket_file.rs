@@ -57,7 +57,7 @@ impl LockedDirectory {
 
 impl Disk {
     pub fn write_bucket_file(&self, file: BucketFile) -> Result<(), DiskError> {
-        self.require_version(Version::Transfers)?;
+        self.require_version(Version::TransfersAndDocuments)?;
         self.reserve.lend_if_full(|| file.write(&self.directory))
     }
 }

@@ -60,6 +60,7 @@ impl Restore {
         self.index.close()?;
         self.write_frames(log_end, &[])?;
         self.log.resume(saved, log_end..log_end)?;
-        Format { version: Version::Transfers, layout: self.log.layout }.finish_set_up(&self.locked.directory)
+        Format { version: Version::TransfersAndDocuments, layout: self.log.layout }
+            .finish_set_up(&self.locked.directory)
     }
 }
