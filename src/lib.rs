@@ -3,10 +3,12 @@
 //! Each layer uses only those below it:
 //!
 //! - `cli` reads the flags, `server` listens, starts and stops, and `client` and `bench` talk to a server;
-//! - `proxy`, `subscriptions`, `listing` and `console` have routes of their own, and `braid` and `prep` answer on the
+//! - `proxy`, `subscriptions`, `listing`, `console` and `openapi` have routes of their own, `paging` serves their
+//!   lists, and `braid` and `prep` answer on the
 //!   streams' URLs;
 //! - `http` turns requests into calls on the store, and its answers into responses;
-//! - `access` says who may do what, and `outbound` makes requests and holds the server's keys;
+//! - `access` says who may do what, `outbound` makes requests and holds the server's keys, and `traces`
+//!   reports requests to OpenTelemetry;
 //! - `documents` keeps mutable resources in streams;
 //! - `store` holds the streams, in memory, on a disk or in a cluster;
 //! - `protocol` has the rules, free of I/O, `certificates` reads PEM files, `bom` tidies text from files,
@@ -26,13 +28,16 @@ mod digest;
 mod documents;
 mod http;
 mod listing;
+mod openapi;
 mod outbound;
+mod paging;
 mod prep;
 mod protocol;
 mod proxy;
 mod server;
 mod store;
 mod subscriptions;
+mod traces;
 mod yielding;
 
 /// Runs the command line with this process's arguments and environment.

@@ -53,9 +53,9 @@ impl Braid {
 
     async fn read(&self, exchange: Exchange<'_>) -> Result<Response, Problem> {
         let audience = exchange.caller.may_read(exchange.name)?;
-        if let Some(start) = feed::start_of(exchange.request) {
+        if let Some(query) = feed::query_of(exchange.request) {
             let document = Document::of(&self.documents, exchange.app.store.open(exchange.name).await?)?;
-            return feed::read(document, exchange, start).await;
+            return feed::read(document, exchange, query).await;
         }
         let fields = BraidFields::of(&exchange.request.headers)?;
         if fields.subscribes && fields.version.is_some() {
@@ -142,7 +142,7 @@ impl Overlay for Braid {
             Method::PUT | Method::PATCH if writing::has_conditions(&request.headers) => true,
             _ if !refusal.met_a_document() => false,
             Method::GET | Method::HEAD => {
-                !request.uri.query().is_some_and(query::has_read_parameters) || feed::start_of(request).is_some()
+                !request.uri.query().is_some_and(query::has_read_parameters) || feed::query_of(request).is_some()
             }
             _ => request.method == Method::PUT || fields::has_version(&request.headers),
         }

@@ -39,7 +39,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use clap_complete::Shell;
 
 use self::variables::Findings;
-use crate::client::Cause;
+use crate::client::{self, Cause};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -94,6 +94,9 @@ pub fn run() -> ExitCode {
         Err(error) if matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) => error.exit(),
         Err(error) => return fail(&in_one_line(&error), 2),
     };
+    if arguments.command.is_some() {
+        findings.warnings.iter().for_each(|warning| client::warn(warning));
+    }
     let outcome = match arguments.command {
         None => return arguments.serve.run(findings),
         Some(Command::Streams(command)) => match command.run() {

@@ -22,6 +22,7 @@ use crate::http::{Forwarding, Settings};
 use crate::protocol::TtlMode;
 use crate::server::{self, CertificateFiles, Config, Timeouts};
 use crate::store::Limits;
+use crate::traces;
 
 #[derive(Args)]
 pub struct Flags {
@@ -172,6 +173,7 @@ impl Flags {
             Err(error) => return fail(&format!("error: cannot start the log's thread: {error}"), 1),
         };
         let outcome = self.serve(findings, log.dropped.clone());
+        traces::stop();
         if let Err(error) = &outcome {
             log.push(format!("error: {error}\n").as_bytes());
         }
@@ -197,6 +199,7 @@ impl Flags {
             logging: _,
         } = self;
         findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        traces::start();
         let Access { credentials, origins, may_be_exposed } = access.resolve()?;
         if let Some(name) = findings.empty_credential.filter(|_| !may_be_exposed) {
             // Loopback is no protection if a reverse proxy passes the network's requests on to it.

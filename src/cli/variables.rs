@@ -32,6 +32,7 @@ pub struct Findings {
 
 /// Returns the parser to use, and adds to the `arguments` for it.
 pub fn tidy(command: Command, arguments: &mut Vec<OsString>, findings: &mut Findings) -> Command {
+    findings.warnings.extend(unknown_variables(&command));
     let word = arguments.get(1).cloned().unwrap_or_default();
     let subcommand = command.find_subcommand(&word).map(|found| found.get_name().to_owned());
     let start = arguments.len().min(1 + usize::from(subcommand.is_some()));
@@ -51,6 +52,31 @@ pub fn tidy(command: Command, arguments: &mut Vec<OsString>, findings: &mut Find
         None if word == "help" => command,
         None => tidy_flags(command),
     }
+}
+
+/// A misspelt variable is otherwise silent, and `DS_DATADIR` would leave every stream in memory. Its value is not shown,
+/// since it may be a secret.
+fn unknown_variables(command: &Command) -> Vec<String> {
+    fn names(command: &Command) -> Vec<&str> {
+        let own = command.get_arguments().filter_map(|flag| flag.get_env()?.to_str());
+        own.chain(command.get_subcommands().flat_map(names)).collect()
+    }
+    // Kubernetes sets these for a service named ds, or one whose name starts with ds-.
+    let is_service_link = |name: &str| {
+        name.contains("_SERVICE_")
+            || name.contains("_TCP")
+            || name.contains("_UDP")
+            || std::env::var(name).is_ok_and(|it| it.starts_with("tcp://"))
+    };
+    let (known, set) = (names(command), std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()));
+    let warn = |name: String| {
+        let likeness = |known: &str| strsim::jaro_winkler(&name[3..].to_ascii_uppercase(), &known[3..]);
+        let nearest = known.iter().max_by(|left, right| likeness(left).total_cmp(&likeness(right)));
+        format!("the variable {name:?} is unknown, and is ignored; the nearest name is {}", nearest.unwrap_or(&""))
+    };
+    set.filter(|name| name.starts_with("DS_") && !known.contains(&name.as_str()) && !is_service_link(name))
+        .map(warn)
+        .collect()
 }
 
 fn is_given(flag: &Arg, arguments: &[OsString]) -> bool {

@@ -1,7 +1,7 @@
 //! Why a command fails, in words and as its exit code.
 
 use std::fmt::Display;
-use std::io;
+use std::io::{self, Write};
 
 use serde_json::Value;
 
@@ -21,6 +21,7 @@ pub enum Cause {
     Denied = 5,
     Unavailable = 6,
     BadInput = 7,
+    TimedOut = 8,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -66,6 +67,11 @@ impl From<io::Error> for Failure {
         let cause = if error.kind() == io::ErrorKind::BrokenPipe { Cause::OutputClosed } else { Cause::Other };
         Self::new(cause, format!("cannot write the output: {error}"))
     }
+}
+
+/// With nowhere to write to, there is nobody to warn.
+pub fn warn(message: impl Display) {
+    drop(writeln!(io::stderr(), "warning: {message}"));
 }
 
 /// What a server says must not steer the terminal.

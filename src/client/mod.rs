@@ -5,7 +5,7 @@
 //! [`Failure`], which has a message for the user and the command's exit code.
 //!
 //! To append, a `source` opens a file, a pipe or a text, and `input` splits that into pieces of bytes or JSON messages.
-//! `sender` gathers those into requests, and `producer` sends them. To read, `printer` writes each page to the output
+//! `encoding` notices text that is not UTF-8. `sender` gathers those into requests, and `producer` sends them. To read, `printer` writes each page to the output
 //! while it is still arriving.
 //!
 //! # Invariants
@@ -14,6 +14,7 @@
 //!   number, by which the server recognises a duplicate.
 //! - When a page breaks off and is fetched again, the part that was already printed is not printed twice.
 
+mod encoding;
 mod failure;
 mod input;
 mod printer;
@@ -22,7 +23,6 @@ mod sender;
 mod source;
 
 use std::cell::Cell;
-use std::io::{self, Write};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -31,11 +31,12 @@ use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, RETRY_AFTER};
 use reqwest::{Method, RequestBuilder, StatusCode, Url, redirect};
 use tokio::time::{Instant, sleep};
 
-pub use self::failure::{Cause, Failure, printable};
+pub use self::encoding::{TextCheck, type_by_extension};
+pub use self::failure::{Cause, Failure, printable, warn};
 pub use self::printer::Printer;
 pub use self::producer::Producer;
 pub use self::sender::Sender;
-pub use self::source::Source;
+pub use self::source::{Looks, Source};
 
 const USUAL_ROOT: &str = "/v1/stream";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -46,6 +47,7 @@ const SILENCE_TIMEOUT: Duration = Duration::from_secs(100);
 const FIRST_CONTACT_PATIENCE: Duration = Duration::from_secs(2);
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 const MAX_BODY_BYTES: usize = 16 << 20;
+const MAX_PAGE_BYTES: usize = 1 << 30;
 
 /// Where a server's streams are.
 #[derive(Clone)]
@@ -76,16 +78,19 @@ impl Root {
 
     /// `stream` is a name below the root, or else a path or a URL as it is sent.
     pub fn locate(&self, stream: &str) -> Result<Url, Failure> {
-        let is_name = !["/", "http://", "https://"].iter().any(|start| stream.starts_with(start));
-        // A URL would lose such segments, and so name another stream.
-        if is_name && stream.split('/').any(|segment| matches!(segment, "" | "." | "..")) {
-            return Err(Failure::new(Cause::Usage, format!("{stream:?} has an empty, . or .. segment")));
+        if !["/", "http://", "https://"].iter().any(|start| stream.starts_with(start)) {
+            return self.locate_name(stream);
         }
-        let located = match is_name {
-            true => self.folder().join(&utf8_percent_encode(stream, ESCAPED).to_string()),
-            false => self.0.join(stream),
-        };
-        located.map_err(|error| Failure::new(Cause::Usage, format!("{stream:?} is no URL: {error}")))
+        self.0.join(stream).map_err(|error| Failure::new(Cause::Usage, format!("{stream:?} is no URL: {error}")))
+    }
+
+    pub fn locate_name(&self, name: &str) -> Result<Url, Failure> {
+        // A URL would lose such segments, and so name another stream.
+        if name.split('/').any(|segment| matches!(segment, "" | "." | "..")) {
+            return Err(Failure::new(Cause::Usage, format!("{name:?} has an empty, . or .. segment")));
+        }
+        let located = self.folder().join(&utf8_percent_encode(name, ESCAPED).to_string());
+        located.map_err(|error| Failure::new(Cause::Usage, format!("{name:?} is no URL: {error}")))
     }
 }
 
@@ -154,6 +159,14 @@ impl Client {
         self.http.request(method, url.clone())
     }
 
+    pub fn get(&self, url: &Url, query: &[(&str, impl AsRef<str>)]) -> RequestBuilder {
+        let mut url = url.clone();
+        if !query.is_empty() {
+            url.query_pairs_mut().extend_pairs(query.iter().map(|(key, value)| (key, value.as_ref())));
+        }
+        self.request(Method::GET, &url)
+    }
+
     /// Retries until the server gives an answer that does not say to try again, or the patience runs out.
     pub async fn send(&self, request: RequestBuilder) -> Result<Reply, Failure> {
         self.exchange(request, None).await
@@ -163,6 +176,33 @@ impl Client {
     /// If it breaks off, it comes again from its start.
     pub async fn receive(&self, request: RequestBuilder, sink: BodySink<'_>) -> Result<Reply, Failure> {
         self.exchange(request, Some(sink)).await
+    }
+
+    /// Like [`Self::send`], for a page, which may be far larger than other answers.
+    pub async fn page(&self, request: RequestBuilder) -> Result<Reply, Failure> {
+        let mut body = Vec::new();
+        let collect = &mut |_: &Reply, before: u64, piece: &[u8]| {
+            body.truncate(before as usize);
+            body.extend_from_slice(piece);
+            let too_large = || Failure::new(Cause::Other, "the server's page is over 1 GiB");
+            if body.len() > MAX_PAGE_BYTES { Err(too_large()) } else { Ok(()) }
+        };
+        let reply = self.receive(request, collect).await?.ok()?;
+        Ok(Reply { body: body.into(), ..reply })
+    }
+
+    /// The offset at which a read with `last` or `since` starts. None of its body is read.
+    pub async fn start_of(&self, stream: &Url, query: &[(&str, &str)]) -> Result<String, Failure> {
+        let mut start = None;
+        let stop = &mut |page: &Reply, _, _: &[u8]| {
+            start = page.header("stream-start-offset").map(String::from);
+            Err(Failure::new(Cause::OutputClosed, "only the headers are needed"))
+        };
+        let start = match self.receive(self.get(stream, query), stop).await {
+            Err(failure) if failure.cause == Cause::OutputClosed => start,
+            page => page?.ok()?.header("stream-start-offset").map(String::from),
+        };
+        start.ok_or(Failure::new(Cause::Other, "the server cannot count back from the end, or search by time"))
     }
 
     async fn exchange(&self, request: RequestBuilder, mut sink: Option<BodySink<'_>>) -> Result<Reply, Failure> {
@@ -199,11 +239,7 @@ impl Client {
             let patience =
                 if self.has_had_contact.get() { self.patience } else { self.patience.min(FIRST_CONTACT_PATIENCE) };
             if failing_since.is_none() && self.has_had_contact.get() {
-                drop(writeln!(
-                    io::stderr(),
-                    "warning: {failure}; trying again for {}",
-                    humantime::format_duration(patience)
-                ));
+                warn(format!("{failure}; trying again for {}", humantime::format_duration(patience)));
             }
             if failing_since.get_or_insert_with(Instant::now).elapsed() >= patience {
                 return Err(failure);

@@ -24,15 +24,23 @@ pub struct Sender {
     pub messages: Option<u64>,
 }
 
+struct Watched<R, W>(R, W);
+
+impl<R: Read, W: FnMut(&[u8])> Read for Watched<R, W> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&count| self.1(&buffer[..count]))
+    }
+}
+
 impl Sender {
-    /// `is_lines` matters only for JSON.
-    pub fn start(mut source: Source, is_json: bool, is_lines: bool) -> Self {
+    /// `is_lines` matters only for JSON. `watch` sees the input as it is read, and an empty piece at its end.
+    pub fn start(mut source: Source, is_json: bool, is_lines: bool, watch: impl FnMut(&[u8]) + Send + 'static) -> Self {
         let (sender, input) = mpsc::channel(if is_json { 4096 } else { 32 });
         let bar = progress_bar(source.len(), "appending");
         let counter = bar.clone();
         std::thread::spawn(move || {
             let rest: Box<dyn Read> = source.file.take().map_or(Box::new(io::empty()), |file| Box::new(file));
-            let all = counter.wrap_read(Cursor::new(std::mem::take(&mut source.start)).chain(rest));
+            let all = counter.wrap_read(Watched(Cursor::new(std::mem::take(&mut source.start)).chain(rest), watch));
             let sink = &mut |item| sender.blocking_send(Ok(item)).is_ok();
             let outcome = if is_json { input::messages(all, is_lines, sink) } else { input::bytes(all, sink) };
             if let Err(cause) = outcome {

@@ -20,6 +20,13 @@ pub struct Source {
     pub file: Option<File>,
 }
 
+pub enum Looks {
+    Text,
+    /// It has the likeliest encoding, as iconv names that.
+    OtherText(&'static str),
+    Binary,
+}
+
 impl Source {
     pub fn refuse(&self, cause: impl std::fmt::Display) -> Failure {
         Failure::new(Cause::BadInput, format!("{}: {cause}", self.label))
@@ -31,7 +38,8 @@ impl Source {
         file.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len())
     }
 
-    pub fn looks_binary(&mut self) -> Result<bool, Failure> {
+    /// Goes by the start of the input. A pipe that has none yet is taken for text, so that readers can begin to follow it.
+    pub fn looks(&mut self) -> Result<Looks, Failure> {
         if let Some(mut file) = self.file.as_ref() {
             let timeout = Timespec::try_from(FIRST_INPUT_TIMEOUT).ok();
             if poll(&mut [PollFd::new(&file, PollFlags::IN)], timeout.as_ref()).is_ok_and(|ready| ready > 0) {
@@ -40,7 +48,14 @@ impl Source {
                 self.start = start[..count].into();
             }
         }
-        Ok(self.start.contains(&0) || str::from_utf8(&self.start).is_err_and(|error| error.error_len().is_some()))
+        let is_utf8 = !str::from_utf8(&self.start).is_err_and(|error| error.error_len().is_some());
+        let has_controls = self.start.iter().any(|&byte| byte < b' ' && !b"\t\n\r\x0C\x1B".contains(&byte));
+        Ok(match &self.start[..] {
+            start if is_utf8 && !start.contains(&0) => Looks::Text,
+            [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => Looks::OtherText("UTF-16"),
+            _ if has_controls => Looks::Binary,
+            _ => Looks::OtherText("WINDOWS-1252"),
+        })
     }
 
     /// A file is checked first, so that nothing is appended if it is broken further on. A pipe can be read only once.

@@ -86,6 +86,10 @@ impl Document {
         self.log.entry_at(start).await
     }
 
+    pub async fn start_of_record_before(&mut self, end: Position) -> Result<Position, Error> {
+        Ok(self.log.entry_before(end).await?.map_or(0, |entry| entry.layout.start))
+    }
+
     /// Fails if it has been pruned.
     pub async fn point(&mut self, versions: &[Version]) -> Result<Point, Error> {
         let head = self.head().await?;

@@ -27,7 +27,7 @@ const ALLOWED_HEADERS: &str = "authorization, content-type, content-encoding, if
     stream-fork-sub-offset, stream-retention-seconds, stream-retention-bytes, stream-trim-before, \
     stream-compact-by, producer-id, producer-epoch, producer-seq, upstream-url, upstream-method, \
     upstream-authorization";
-const EXPOSED_HEADERS: &str = "stream-next-offset, stream-up-to-date, stream-closed, stream-cursor, \
+const EXPOSED_HEADERS: &str = "stream-next-offset, stream-up-to-date, stream-closed, stream-cursor, stream-seq, \
     stream-start-offset, stream-earliest-offset, stream-ttl, stream-expires-at, stream-retention-seconds, \
     stream-retention-bytes, stream-sse-data-encoding, producer-epoch, producer-seq, producer-expected-seq, \
     producer-received-seq, etag, location, retry-after, content-encoding, www-authenticate, \

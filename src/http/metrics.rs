@@ -13,7 +13,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
-use super::paths::{CONSOLE_PATH, HEALTH_PATHS, LISTING_PATH, PROXY_PATH, below};
+use super::paths::{CONSOLE_PATH, HEALTH_PATHS, LISTING_PATH, OPENAPI_PATH, PROXIED_PATH, PROXY_PATH, below};
 use crate::store::{BucketRequests, Store, Usage};
 
 /// The label under which a request is counted. An overlay overrides it through the extensions of its response.
@@ -55,6 +55,10 @@ const OPERATIONS: [&str; 14] = [
 const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 
 impl Operation {
+    pub fn as_str(self) -> &'static str {
+        OPERATIONS[self as usize]
+    }
+
     pub fn of(request: &Parts, root: &str) -> Self {
         let asks = |mode: &str| request.uri.query().is_some_and(|query| query.contains(mode));
         let path = request.uri.path();
@@ -67,7 +71,8 @@ impl Operation {
         };
         match request.method {
             _ if name == LISTING_PATH => Self::List,
-            _ if path.starts_with("/__ds/console/") => Self::Other,
+            _ if path.starts_with("/__ds/console/") || name == OPENAPI_PATH => Self::Other,
+            _ if name == PROXIED_PATH => Self::Proxy,
             _ if name.starts_with("__ds/") => Self::Subscription,
             Method::POST => Self::Append,
             Method::GET if asks("live=sse") => Self::Sse,
@@ -92,6 +97,9 @@ pub struct Metrics {
     pub prep_readers: Gauge,
     pub document_bytes: Gauge,
     pub body_bytes: Gauge,
+    pub proxied_responses: Gauge,
+    pub wake_failures: Counter,
+    writable: Gauge,
     memory: [Gauge; 3],
     disk: [Gauge; 3],
     bucket_lag: Gauge<f64, AtomicU64>,
@@ -130,6 +138,8 @@ impl Metrics {
             "Age of the oldest commit that the bucket lacks",
             Gauge::default(),
         );
+        let wake_failures =
+            add(&mut registry, "wake_failures", "Failed webhook calls and wake events", Counter::default());
         let mut gauge = |name, help| add(&mut registry, name, help, Gauge::default());
         Self {
             requests,
@@ -140,6 +150,9 @@ impl Metrics {
             prep_readers: readers.get_or_create_owned(&[("mode", "prep")]),
             document_bytes: gauge("document_cache_bytes", "Memory held by the current states of documents"),
             body_bytes: gauge("body_bytes_in_flight", "Request bodies held in memory"),
+            proxied_responses: gauge("proxied_responses", "Upstream responses that are being stored"),
+            wake_failures,
+            writable: gauge("writable", "1, or 0 while the store is full, failed, fenced or unreachable"),
             memory: [
                 gauge("cache_bytes", "Memory held by streams and their recent data"),
                 gauge("cache_limit_bytes", "The value of --cache-size, or of --max-memory without a disk"),
@@ -161,7 +174,8 @@ impl Metrics {
         latency.observe(took.as_secs_f64());
     }
 
-    pub fn render(&self, usage: &Usage) -> Result<String, fmt::Error> {
+    pub fn render(&self, usage: &Usage, is_writable: bool) -> Result<String, fmt::Error> {
+        self.writable.set(is_writable.into());
         let memory = [usage.memory_bytes, usage.memory_limit, usage.cached_streams].map(|figure| figure as u64);
         let disk = [usage.stored.log, usage.stored.segments, usage.stored.index];
         let bucket = self.bucket.iter().zip([usage.bucket.backlog_bytes, usage.bucket.is_fenced.into()]);

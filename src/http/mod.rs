@@ -69,10 +69,11 @@ pub use self::metrics::{GaugeGuard, Operation};
 pub use self::offload::offload;
 pub use self::origins::Origins;
 use self::paths::HEALTH_PATHS;
-pub use self::paths::{CONSOLE_PATH, LISTING_PATH, PROXY_PATH};
+pub use self::paths::{CONSOLE_PATH, LISTING_PATH, OPENAPI_PATH, PROXIED_PATH, PROXY_PATH};
 pub use self::request::{Caller, RequestBody, parse, query, target};
 pub use self::response::{Audience, Problem, caching};
 use crate::store::Store;
+use crate::traces::Span;
 
 /// What the extensions of the protocol add to the server.
 pub struct Features {
@@ -128,6 +129,7 @@ impl Api {
         let logged = tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method, request.uri.path()));
         let must_close = peer.is_over_limit && request.version < Version::HTTP_2;
         let page_headers = self.cors.page_headers(request);
+        let span = Span::of_request(request);
         let mut response = self.route(request, body, operation, peer).await;
         let headers = response.headers_mut();
         headers.insert(header::X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
@@ -139,7 +141,11 @@ impl Api {
             headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         let (status, took) = (response.status(), started.elapsed());
-        self.app.metrics.observe(response.extensions().get().copied().unwrap_or(operation), status, took);
+        let operation = response.extensions().get().copied().unwrap_or(operation);
+        self.app.metrics.observe(operation, status, took);
+        if let Some(span) = span {
+            span.end_request(operation.as_str(), status);
+        }
         if let Some(request) = logged {
             tracing::debug!(status = status.as_u16(), seconds = took.as_secs_f64(), "{request}");
         }

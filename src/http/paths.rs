@@ -2,8 +2,10 @@
 
 pub const CONSOLE_PATH: &str = "/console";
 pub const PROXY_PATH: &str = "/v1/proxy";
-/// This one is relative to the stream root.
+/// These three are relative to the stream root.
 pub const LISTING_PATH: &str = "__ds/streams";
+pub const OPENAPI_PATH: &str = "__ds/openapi.json";
+pub const PROXIED_PATH: &str = "__ds/proxied";
 /// The routes that load balancers and monitoring call.
 pub const HEALTH_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 

@@ -50,6 +50,7 @@ pub use self::failure::{Failure, describe};
 pub use self::guard::Reach;
 pub use self::keys::{Keyring, Keys, random_id};
 use self::pool::Pool;
+use crate::traces::{Span, Trace};
 
 /// How many connections a request may try, if each refuses it unseen.
 const MAX_ATTEMPTS: usize = 3;
@@ -75,8 +76,17 @@ impl Outbound {
         Self { connector: Connector::from_environment(), pool: Arc::default() }
     }
 
-    /// Returns once the response's headers are there.
-    pub async fn send(&self, request: Request, reach: Reach) -> Result<Response, Failure> {
+    /// Returns once the response's headers are there. The request goes on the trace of its `cause`, if traces are on.
+    pub async fn send(&self, mut request: Request, reach: Reach, cause: Option<Trace>) -> Result<Response, Failure> {
+        let span = Span::of_call(cause, &request.method, &request.url, &mut request.headers);
+        let outcome = self.exchange(request, reach).await;
+        if let Some(span) = span {
+            span.end_call(outcome.as_ref().ok().map(|response| response.status));
+        }
+        outcome
+    }
+
+    async fn exchange(&self, request: Request, reach: Reach) -> Result<Response, Failure> {
         reach.check_url(&request.url)?;
         let destination = Destination::of(&request.url, reach);
         let (mut idle, mut attempts) = (self.pool.take(&destination).await, 1);

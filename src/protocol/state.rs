@@ -19,7 +19,7 @@ pub struct State {
     pub active_at: Timestamp,
     /// The first append that is kept, from which retention counts.
     pub(super) oldest: Option<AppendEnd>,
-    pub(super) stream_seq: Option<Box<[u8]>>,
+    pub stream_seq: Option<Box<[u8]>>,
     pub(super) producers: Producers,
     pub(super) closed_by: Option<Box<Producer>>,
     pub(super) claims: Claims,

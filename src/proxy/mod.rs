@@ -8,7 +8,8 @@
 //! 2. When the response begins, `upstream` creates a hidden stream under `__ds/proxy/`. The client gets a `signed_url`,
 //!    with which it reads that stream as it would any other, and some `upstream_headers`.
 //! 3. A task in `pipe` appends the body as it arrives, after `decoding` has undone any compression. It does so whether
-//!    or not anybody is reading, and closes the stream with an `outcome` that says how the response ended.
+//!    or not anybody is reading, and closes the stream with an `outcome` that says how the response ended. Until then
+//!    operators find it among the `running` ones.
 //!
 //! # Invariants
 //!
@@ -24,6 +25,7 @@ mod orphans;
 mod outcome;
 mod outgoing;
 mod pipe;
+mod running;
 mod signed_url;
 mod state;
 mod upstream;
@@ -34,9 +36,9 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, Method, StatusCode};
-use axum::response::Response;
-use axum::routing::any;
+use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{self, any};
 use tokio::sync::Semaphore;
 
 pub use self::allowlist::Allowed;
@@ -44,14 +46,15 @@ use self::outcome::Labels;
 pub use self::outgoing::{AttachedHeader, StrippedHeader};
 pub use self::state::Settings;
 use self::state::{Proxy, stream_of};
+use crate::http::handlers::health::wrong_method;
 use crate::http::handlers::{get, head};
 use crate::http::response::no_content;
-use crate::http::{App, Audience, Caller, PROXY_PATH, Problem, RequestBody, query, target};
+use crate::http::{App, Audience, Caller, PROXIED_PATH, PROXY_PATH, Problem, RequestBody, query, target};
 use crate::outbound::{Keyring, Outbound};
 use crate::protocol::{Refusal, Timestamp};
 use crate::store::Error;
 
-/// Starts the proxy. Without settings it has no routes, but still closes the streams that an earlier process left open.
+/// Starts the proxy. Without settings it forwards nothing, but still closes the streams that an earlier process left open.
 pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>, keyring: Arc<Keyring>) -> Router {
     let run = format!("{:016x}", fastrand::u64(..));
     let store = app.store.clone();
@@ -63,11 +66,27 @@ pub fn start(app: Arc<App>, settings: Option<Settings>, outbound: Arc<Outbound>,
     } else {
         tokio::spawn(orphans::close_earlier_runs(store, run.clone()));
     }
-    let Some(settings) = settings else { return Router::new() };
+    let listing_path = format!("{}/{PROXIED_PATH}", app.settings.root);
+    let Some(settings) = settings else {
+        let is_off =
+            async || Problem::new(StatusCode::NOT_FOUND, "UNKNOWN_PATH", "the proxy is off; --proxy-allow turns it on");
+        return Router::new().route(&listing_path, any(is_off));
+    };
     let upstreams = Arc::new(Semaphore::new(settings.max_upstreams));
-    let proxy = Arc::new(Proxy { app, settings, outbound, keyring, upstreams, run });
+    let routes = Router::new().route(&listing_path, routing::get(list_running));
+    let proxy = Arc::new(Proxy { app, settings, outbound, keyring, upstreams, running: Default::default(), run });
     let paths = [PROXY_PATH.into(), format!("{PROXY_PATH}/"), format!("{PROXY_PATH}/{{*id}}")];
-    paths.iter().fold(Router::new(), |router, path| router.route(path, any(route))).with_state(proxy)
+    paths
+        .iter()
+        .fold(routes.method_not_allowed_fallback(wrong_method), |router, path| router.route(path, any(route)))
+        .with_state(proxy)
+}
+
+async fn list_running(State(proxy): State<Arc<Proxy>>, request: Parts) -> Response {
+    let sent = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
+    let admitted = Caller::admit(&proxy.app, &request).await.and_then(|caller| caller.may_administer_the_server());
+    let answer = admitted.map(|()| (sent, format!("{}\n", proxy.running.describe())));
+    proxy.app.for_credentials_only(&request.method, answer.into_response())
 }
 
 async fn route(State(proxy): State<Arc<Proxy>>, request: Request) -> Response {

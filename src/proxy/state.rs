@@ -7,6 +7,7 @@ use tokio::sync::Semaphore;
 
 use super::allowlist::Allowed;
 use super::outgoing::{AttachedHeader, StrippedHeader};
+use super::running::Running;
 use crate::http::App;
 use crate::outbound::{Keyring, Outbound};
 use crate::protocol::Name;
@@ -31,6 +32,7 @@ pub struct Proxy {
     pub outbound: Arc<Outbound>,
     pub keyring: Arc<Keyring>,
     pub upstreams: Arc<Semaphore>,
+    pub running: Running,
     /// A random id for this process. The ids of the streams that it fills start with it, which tells them from those
     /// that a dead process left open.
     pub run: String,

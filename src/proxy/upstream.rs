@@ -6,6 +6,7 @@ use axum::body::Body;
 use axum::http::request::Parts;
 use axum::http::{HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
+use futures_util::FutureExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
@@ -18,6 +19,7 @@ use crate::http::response::{SANDBOX, respond};
 use crate::http::{DrainGuard, Problem, RequestBody, headers};
 use crate::outbound::{self, Failure, random_id, read_at_most};
 use crate::protocol::{CreateRequest, Expiry, TtlMode};
+use crate::traces;
 
 const MAX_ERROR_BYTES: usize = 64 << 10;
 const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -44,26 +46,29 @@ impl Proxy {
         }
         let location = self.app.settings.forwarding.url(request, &self.signed_path(&id).await?);
 
-        let response = match timeout(self.settings.header_timeout, self.outbound.send(outgoing, reach)).await {
-            Ok(Ok(response)) => response,
-            Ok(Err(Failure::Forbidden(cause))) => {
-                return Err(not_allowed(&format!("{cause}, which a pattern must name without a star")));
-            }
-            Ok(Err(Failure::Unreachable(cause))) => {
-                return Err(unusable(&format!("the upstream did not answer: {cause}")));
-            }
-            Err(_) => {
-                let message = "the upstream sent no headers within --proxy-header-timeout";
-                return Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "UPSTREAM_TIMEOUT", message));
-            }
-        };
+        let origin = outgoing.url.origin().ascii_serialization();
+        let response =
+            match timeout(self.settings.header_timeout, self.outbound.send(outgoing, reach, traces::of(request))).await
+            {
+                Ok(Ok(response)) => response,
+                Ok(Err(Failure::Forbidden(cause))) => {
+                    return Err(not_allowed(&format!("{cause}, which a pattern must name without a star")));
+                }
+                Ok(Err(Failure::Unreachable(cause))) => {
+                    return Err(unusable(&format!("the upstream did not answer: {cause}")));
+                }
+                Err(_) => {
+                    let message = "the upstream sent no headers within --proxy-header-timeout";
+                    return Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "UPSTREAM_TIMEOUT", message));
+                }
+            };
         match response.status {
             status if status.is_redirection() => Err(Problem::bad_request(
                 "REDIRECT_NOT_ALLOWED",
                 "the upstream redirects, and the proxy does not follow; send the final URL",
             )),
             status if !status.is_success() => Ok(pass_error_on(response, mask).await),
-            _ => self.keep(response, mask, &id, &location, (permit, drain_guard)).await,
+            _ => self.keep(response, mask, (&id, origin), &location, (permit, drain_guard)).await,
         }
     }
 
@@ -71,7 +76,7 @@ impl Proxy {
         &self,
         mut response: outbound::Response,
         mask: Mask,
-        id: &str,
+        (id, origin): (&str, String),
         location: &str,
         (permit, drain_guard): (OwnedSemaphorePermit, DrainGuard),
     ) -> Result<Response, Problem> {
@@ -87,8 +92,10 @@ impl Proxy {
         let attributes = BODY_LABELS.into_iter().filter_map(label).collect();
         let expiry = Expiry::Ttl { seconds: self.settings.stream_ttl.as_secs().max(1), mode: TtlMode::Fixed };
         store.create(&name, CreateRequest { expiry: Some(expiry), attributes, ..CreateRequest::default() }).await?;
-        let pipe = Pipe::new(chunks, mask, store.open(&name).await?, &self.settings, permit);
-        tokio::spawn(pipe.run(store.clone(), name, drain_guard));
+        let stream = store.open(&name).await?;
+        let listing = self.running.add(&self.app, id, origin, stream.another());
+        let pipe = Pipe::new(chunks, mask, stream, &self.settings, permit);
+        tokio::spawn(pipe.run(store.clone(), name, drain_guard).map(|()| drop(listing)));
         Ok(respond(StatusCode::CREATED, sent, Body::empty()))
     }
 }

@@ -49,7 +49,7 @@ use crate::http::{self, Api, App, Features};
 use crate::outbound::{Keyring, Outbound};
 use crate::prep::Prep;
 use crate::store::{self, Limits, Store};
-use crate::{console, listing, proxy, subscriptions};
+use crate::{console, listing, openapi, proxy, subscriptions};
 
 /// How long requests under way may take once the server is told to stop, and then the last checkpoint.
 /// Together they stay under five seconds.
@@ -184,6 +184,7 @@ fn features(
     let subscriptions = subscriptions::start(app.clone(), subscriptions, outbound, keyring.clone());
     let routes =
         proxy.merge(subscriptions).merge(listing::routes(app.clone(), keyring)).merge(console::routes(app.clone()));
+    let routes = routes.merge(openapi::routes(&app.settings.root));
     let documents = Documents::start(app.store.clone(), max_document, app.metrics.document_bytes.clone());
     Features { routes, overlays: vec![Arc::new(Braid::new(documents.clone())), Arc::new(Prep::new(documents))] }
 }

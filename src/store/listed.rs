@@ -17,6 +17,7 @@ pub struct Listed {
     pub kind: Kind,
     /// The type that clients see, which for a document is not that of its log.
     pub content_type: Box<str>,
+    pub snapshots: Vec<Position>,
 }
 
 impl Listed {
@@ -35,6 +36,7 @@ impl Listed {
             first_readable: state.extras.first_readable(view),
             kind: state.kind(),
             content_type,
+            snapshots: state.extras.snapshots(view).iter().map(|snapshot| snapshot.position).collect(),
         }
     }
 }

@@ -94,7 +94,12 @@ impl Service {
                 Ok(_) => wake.announced(store.now()),
                 Err(error) => {
                     tracing::warn!("the subscription {:?} cannot write to {wake_stream}: {error}", subscription.id);
-                    wake.back_off(store.now(), fastrand::f64(), Duration::ZERO);
+                    self.app.metrics.wake_failures.inc();
+                    wake.fail(
+                        format!("the wake_stream {wake_stream} cannot be written: {error}"),
+                        store.now(),
+                        Duration::ZERO,
+                    );
                 }
             }
         }

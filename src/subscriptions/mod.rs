@@ -16,7 +16,7 @@
 //! 4. The worker's claim, acknowledgements and release come in through `routes`, and `workers` carries them out.
 //!
 //! The `registry` holds the subscriptions that run on this node. In a cluster every node runs all of them, and
-//! `cluster_sync` tells it what the other nodes have done.
+//! `cluster_sync` tells it what the other nodes have done. `status` shows them to operators.
 //!
 //! # Invariants
 //!
@@ -43,6 +43,7 @@ mod rights;
 mod routes;
 mod spec;
 mod state;
+mod status;
 mod subscription;
 mod watches;
 mod webhook;

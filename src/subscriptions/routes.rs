@@ -19,21 +19,20 @@ use super::failure::{Attempts, invalid};
 use super::log::Origin;
 use super::rights::{may, may_cover};
 use super::spec::{self, Delivery, MAX_EXPLICIT_STREAMS, SpecRequest};
-use super::state::Link;
 use super::subscription::Subscription;
 use crate::access::Permission;
 use crate::http::response::{no_content, respond, respond_without_body};
-use crate::http::{Caller, Problem, RequestBody, headers, target};
+use crate::http::{Caller, Problem, RequestBody, target};
 use crate::protocol::{ContentType, Name, json};
 
 const MAX_BODY_BYTES: usize = 4 << 20;
 const MAX_ID_BYTES: usize = 256;
-const MAX_SHOWN_LINKS: usize = 10_000;
 const ESCAPED_IN_IDS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 pub fn router(service: Arc<Service>) -> Router {
     let root = &service.app.settings.root;
     let router = Router::new().route(&format!("{root}/__ds/jwks.json"), any(route));
+    let router = router.route(&format!("{root}/__ds/subscriptions"), any(route));
     router.route(&format!("{root}/__ds/subscriptions/{{*rest}}"), any(route)).with_state(service)
 }
 
@@ -65,7 +64,15 @@ impl Service {
     async fn dispatch(self: &Arc<Self>, request: &Parts, upload: &mut RequestBody) -> Result<Response, Problem> {
         let caller = Caller::admit(&self.app, request).await?;
         let path = target::below(&self.app.settings.root, request.uri.path()).unwrap_or_default();
-        let Some(rest) = path.strip_prefix("__ds/subscriptions/") else { return self.public_keys(request).await };
+        let Some(rest) = path.strip_prefix("__ds/subscriptions/") else {
+            return match request.method {
+                Method::GET | Method::HEAD if path == "__ds/subscriptions" => {
+                    Ok(in_json(StatusCode::OK, &self.list(&caller, request).await?))
+                }
+                Method::GET | Method::HEAD => self.public_keys().await,
+                _ => Err(Problem::wrong_method(HeaderValue::from_static("GET, HEAD"))),
+            };
+        };
         let (id, action) = rest.split_once('/').unwrap_or((rest, ""));
         let id = target::decode(id).ok().filter(|id| !id.as_str().contains('/') && id.as_str().len() <= MAX_ID_BYTES);
         let id = id.ok_or_else(|| invalid(format!("an id is one segment of at most {MAX_ID_BYTES} bytes")))?;
@@ -206,43 +213,7 @@ impl Service {
         fits.then_some(()).ok_or_else(spec::too_many_streams)
     }
 
-    async fn describe(&self, subscription: &Subscription, request: &Parts) -> Result<Value, Problem> {
-        let show_link = |(name, link): (&Name, &Link)| link.to_json(name);
-        let Origin { spec, created_at, .. } = &subscription.origin;
-        let (kind, webhook, wake_stream) = match &spec.delivery {
-            Delivery::PullWake(name) => ("pull-wake", Value::Null, Some(name)),
-            Delivery::Webhook(url) => {
-                let jwks_url =
-                    self.app.settings.forwarding.url(request, &format!("{}/__ds/jwks.json", self.app.settings.root));
-                let signing =
-                    json!({ "alg": "ed25519", "kid": self.keyring.keys().await?.key_id(), "jwks_url": jwks_url });
-                ("webhook", json!({ "url": url, "signing": signing }), None)
-            }
-        };
-        subscription
-            .inspect(|state| {
-                json!({
-                    "id": subscription.id,
-                    "subscription_id": subscription.id,
-                    "type": kind,
-                    "pattern": spec.pattern,
-                    "streams": state.links.iter().take(MAX_SHOWN_LINKS).map(show_link).collect::<Value>(),
-                    "stream_count": state.links.len(),
-                    "webhook": webhook,
-                    "wake_stream": wake_stream,
-                    "lease_ttl_ms": spec.lease_ttl_ms,
-                    "created_at": headers::rfc3339(*created_at),
-                    "status": if state.wake.failures() > 0 { "failed" } else { "active" },
-                    "description": spec.description,
-                })
-            })
-            .await
-    }
-
-    async fn public_keys(&self, request: &Parts) -> Result<Response, Problem> {
-        if !matches!(request.method, Method::GET | Method::HEAD) {
-            return Err(Problem::wrong_method(HeaderValue::from_static("GET, HEAD")));
-        }
+    async fn public_keys(&self) -> Result<Response, Problem> {
         let keys = self.keyring.keys().await?;
         let key = json!({
             "kty": "OKP",

@@ -54,13 +54,20 @@ pub struct Wake {
     pub generation: u64,
     pub id: String,
     pub phase: Phase,
+    /// When and why the last delivery failed, unless one has worked since.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_error: Option<(Timestamp, String)>,
+    /// How much data has gone before it was acknowledged, over the subscription's life. Data that came and went while no
+    /// node was looking is not known.
+    #[serde(default)]
+    pub lost_bytes: u64,
 }
 
 impl Wake {
     /// Fences the wake before it.
     pub fn issue(&mut self, id: String, failures: u32, at: Timestamp) {
-        let phase = Phase::Waking { failures, next_attempt_at: at, lease_ends: None };
-        *self = Self { generation: self.generation + 1, id: format!("w_{id}"), phase };
+        self.phase = Phase::Waking { failures, next_attempt_at: at, lease_ends: None };
+        (self.generation, self.id) = (self.generation + 1, format!("w_{id}"));
     }
 
     pub fn failures(&self) -> u32 {
@@ -79,8 +86,14 @@ impl Wake {
         }
     }
 
-    /// `jitter` is from 0 to 1, and moves the pause by up to a fifth either way. The pause is no less than `least`.
-    pub fn back_off(&mut self, now: Timestamp, jitter: f64, least: Duration) {
+    /// Notes why a delivery has failed, and plans the next, after a pause of no less than `least`.
+    pub fn fail(&mut self, cause: String, now: Timestamp, least: Duration) {
+        self.last_error = Some((now, cause));
+        self.back_off(now, fastrand::f64(), least);
+    }
+
+    /// `jitter` is from 0 to 1, and moves the pause by up to a fifth either way.
+    fn back_off(&mut self, now: Timestamp, jitter: f64, least: Duration) {
         let pause =
             (FIRST_BACKOFF_MILLIS << self.failures().min(16)).min(LAST_BACKOFF_MILLIS) as f64 * (0.8 + 0.4 * jitter);
         let next_attempt_at = Timestamp(now.0 + (pause as u64).max(least.as_millis() as u64));
@@ -106,11 +119,13 @@ impl Wake {
 
     /// An event can be trimmed, or its reader can die, so it is repeated: after a minute, and at last hourly.
     pub fn announced(&mut self, now: Timestamp) {
+        self.last_error = None;
         let repeats = if let Phase::Announced { repeats, .. } = self.phase { repeats.saturating_add(1) } else { 0 };
         self.phase = Phase::Announced { repeats, again_at: now.plus_seconds((60 << repeats.min(6)).min(3600)) };
     }
 
     pub fn lease(&mut self, holder: Option<String>, now: Timestamp, millis: u64) {
+        self.last_error = None;
         self.phase = Phase::Leased { holder, expires_at: Timestamp(now.0 + millis) };
     }
 
@@ -148,7 +163,11 @@ impl State {
     /// Ends a lease that has run out, and a wake whose event would only lead to a refused claim.
     pub fn settle(&mut self, now: Timestamp) {
         match self.wake.phase {
-            Phase::Leased { expires_at, .. } if expires_at <= now => self.wake.phase = Phase::Idle,
+            Phase::Leased { expires_at, .. } if expires_at <= now => {
+                self.wake.phase = Phase::Idle;
+                self.wake.last_error =
+                    Some((expires_at, "the lease ran out before the worker said that it was done".into()));
+            }
             Phase::Announced { .. } if self.pending.is_empty() => self.wake.phase = Phase::Idle,
             _ => {}
         }
@@ -160,7 +179,14 @@ impl State {
         let mut to_recheck: BTreeSet<Name> =
             names.filter(|name| earlier.links.get(name) != self.links.get(name)).cloned().collect();
         (self.is_stuck, self.listed_to) = (earlier.is_stuck && to_recheck.is_empty(), earlier.listed_to);
-        to_recheck.extend(earlier.pending.into_keys());
+        to_recheck.extend(earlier.pending.keys().cloned());
+        // The old tails tell how much is lost if a stream turns out to have gone.
+        self.pending.extend(
+            earlier
+                .pending
+                .into_iter()
+                .filter(|(name, _)| self.links.get(name).is_some_and(|link| Some(link) == earlier.links.get(name))),
+        );
         to_recheck
     }
 
@@ -195,12 +221,16 @@ impl State {
     /// Takes in how a covered stream is now. One that is new to the subscription is read from its start.
     pub fn observe(&mut self, name: &Name, stream: Option<(&Config, View)>) {
         let known = self.links.get(name).copied().unwrap_or_default();
-        self.pending.remove(name);
+        let is_same = stream.is_some_and(|(config, _)| config.original_id() == known.stream);
+        if let Some(tail) = self.pending.remove(name).filter(|_| !is_same) {
+            self.wake.lost_bytes += tail.position.saturating_sub(known.acked.position);
+        }
         let Some((config, view)) = stream else {
             return self.set_link(name, known.is_explicit.then_some(Link { is_explicit: true, ..Link::default() }));
         };
-        let position = if known.stream == config.original_id() { known.acked.position } else { config.own_start() }
-            .max(view.earliest);
+        let cursor = if is_same { known.acked.position } else { config.own_start() };
+        let position = cursor.max(view.earliest);
+        self.wake.lost_bytes += position - cursor;
         self.set_link(name, Some(Link { stream: config.original_id(), acked: config.offset(position), ..known }));
         if view.tail > position {
             self.pending.insert(name.clone(), config.offset(view.tail));
@@ -215,6 +245,11 @@ impl State {
             self.set_link(name, Some(Link { acked: offset, ..*link }));
             self.is_stuck = false;
         }
+    }
+
+    pub fn pending_bytes(&self) -> u64 {
+        let cursor = |name| self.links.get(name).map_or(0, |link: &Link| link.acked.position);
+        self.pending.iter().map(|(name, tail)| tail.position.saturating_sub(cursor(name))).sum()
     }
 
     /// The streams for a wake to list: first those with pending data, and then idle ones up to the limit.
@@ -243,6 +278,10 @@ impl Snapshot {
             entry
         };
         self.0.iter().map(describe).collect()
+    }
+
+    pub fn pending(&self) -> impl Iterator<Item = &Name> {
+        self.0.iter().filter(|(.., tail)| tail.is_some()).map(|(name, ..)| name)
     }
 
     pub fn acknowledge_all(&self, state: &mut State) {

@@ -11,10 +11,10 @@ use tokio::time::timeout;
 use super::state::{Phase, Snapshot, State, Wake};
 use super::subscription::Subscription;
 use super::{Service, workers};
-use crate::bom;
 use crate::http::{Problem, headers};
 use crate::outbound::{self, Reach, Request, random_id};
 use crate::protocol::Timestamp;
+use crate::{bom, traces};
 
 const SIGNATURE: HeaderName = HeaderName::from_static("webhook-signature");
 const MAX_ANSWER_BYTES: usize = 64 << 10;
@@ -73,6 +73,7 @@ impl Service {
             subscription.update(|state| begin_call(state, self.app.store.now(), subscription.origin.spec.lease_ttl_ms));
         let Some((wake, snapshot)) = begun.await? else { return Ok(()) };
         let answer = self.await_answer(subscription, &wake, self.post(subscription, url, &wake, &snapshot)).await?;
+        self.app.metrics.wake_failures.inc_by(matches!(answer, Answer::Failed { .. }).into());
         let conclude = |state: &mut State| {
             if matches!(answer, Answer::Done) {
                 snapshot.acknowledge_all(state);
@@ -80,13 +81,14 @@ impl Service {
             match (&answer, &state.wake.phase) {
                 // Another node has begun the next wake.
                 _ if state.wake.generation != wake.generation => {}
-                (Answer::Done, _) => state.wake.phase = Phase::Idle,
+                (Answer::Done, _) => (state.wake.phase, state.wake.last_error) = (Phase::Idle, None),
                 (Answer::Accepted, &Phase::Calling { lease_ends, .. }) => {
-                    state.wake.phase = Phase::Leased { holder: None, expires_at: lease_ends }
+                    (state.wake.phase, state.wake.last_error) =
+                        (Phase::Leased { holder: None, expires_at: lease_ends }, None);
                 }
                 (Answer::Failed { cause, retry_after }, Phase::Calling { .. }) => {
                     tracing::warn!("the webhook of {:?} failed: {cause}", subscription.id);
-                    state.wake.back_off(self.app.store.now(), fastrand::f64(), *retry_after);
+                    state.wake.fail(format!("the webhook failed: {cause}"), self.app.store.now(), *retry_after);
                 }
                 // The handler has called back, which counts for more.
                 _ => {}
@@ -142,7 +144,11 @@ impl Service {
             ]);
             let request = Request { method: Method::POST, url, headers, body: body.into() };
 
-            let response = self.outbound.send(request, reach).await.map_err(|failure| failure.to_string())?;
+            let response = self
+                .outbound
+                .send(request, reach, traces::last_write_among(snapshot.pending()))
+                .await
+                .map_err(|failure| failure.to_string())?;
             if !response.status.is_success() {
                 let retry_after = retry_after(&response.headers).unwrap_or_default();
                 return Ok(Answer::Failed { cause: format!("it answered {}", response.status), retry_after });

@@ -52,6 +52,17 @@ pub fn token(keys: &Keys, id: &str, wake: &Wake) -> String {
     format!("{wake}.{}", keys.mac(&claim_of(id, &wake)))
 }
 
+fn no_pending_work(lost_bytes: u64) -> Problem {
+    let message = match lost_bytes {
+        0 => "no data is waiting; wait for the next wake".into(),
+        bytes => format!(
+            "no data is waiting, but {bytes} bytes in all have expired, or were trimmed or deleted, before they were \
+            acknowledged; keep data for longer, or work on it sooner"
+        ),
+    };
+    conflict("NO_PENDING_WORK", &message).with_field("lost_bytes", lost_bytes)
+}
+
 impl Service {
     pub(super) async fn check_wake_token(&self, id: &str, request: &Parts) -> Result<VerifiedToken, Problem> {
         let keys = self.keyring.keys().await?;
@@ -83,10 +94,7 @@ impl Service {
             .update(|state| {
                 state.wake.check_unclaimed()?;
                 if state.pending.is_empty() {
-                    return Err(conflict(
-                        "NO_PENDING_WORK",
-                        "everything has been acknowledged; wait for the next wake",
-                    ));
+                    return Err(no_pending_work(state.wake.lost_bytes));
                 }
                 let now = self.app.store.now();
                 if state.wake.phase == Phase::Idle {
@@ -99,6 +107,7 @@ impl Service {
                     "token": token(keys, &subscription.id, &state.wake),
                     "streams": state.snapshot().to_json(),
                     "lease_ttl_ms": spec.lease_ttl_ms,
+                    "lost_bytes": state.wake.lost_bytes,
                 }))
             })
             .await
@@ -127,7 +136,7 @@ impl Service {
             acks.into_iter().for_each(|(name, (stream, offset))| state.acknowledge(&name, stream, offset));
             let is_done = report.done == Some(true);
             if is_done {
-                state.wake.phase = Phase::Idle;
+                (state.wake.phase, state.wake.last_error) = (Phase::Idle, None);
             } else {
                 state.wake.lease(state.wake.holder(), self.app.store.now(), subscription.origin.spec.lease_ttl_ms);
             }

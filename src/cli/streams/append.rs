@@ -10,7 +10,10 @@ use reqwest::{Method, StatusCode, Url};
 
 use super::Common;
 use super::manage::metadata;
-use crate::client::{self, Cause, Client, Failure, Producer, Reply, Sender, Source};
+use crate::client::{
+    self, Cause, Client, Failure, Looks, Producer, Reply, Sender, Source, TextCheck, type_by_extension,
+};
+use crate::protocol::ContentType;
 
 #[derive(Args)]
 pub struct Append {
@@ -30,6 +33,9 @@ pub struct Append {
     /// Take the input as JSON Lines, so that an array is one message even if it is all there is
     #[arg(long)]
     lines: bool,
+    /// Also copy the input to the standard output
+    #[arg(long, conflicts_with = "json")]
+    tee: bool,
     #[command(flatten)]
     common: Common,
 }
@@ -46,8 +52,7 @@ impl Append {
             match self.content_type.as_deref().or(known.as_ref().and_then(|known| known.header("content-type"))) {
                 Some(named) => named,
                 None if is_lines || self.has_extension(&["json"]) => "application/json",
-                None if source.looks_binary()? => "application/octet-stream",
-                None => "text/plain",
+                None => self.guess_type(&mut source)?,
             };
         let is_json = client::is_json(content_type);
         if is_json {
@@ -55,7 +60,20 @@ impl Append {
         }
         let mut last = if known.is_none() { create(&client, &url, content_type).await? } else { None };
 
-        let mut sender = Sender::start(source, is_json, is_lines);
+        let is_text = ContentType::new(content_type).is_ok_and(|named| named.is_utf8_text()) && !is_json;
+        let mut check = is_text.then(|| TextCheck::new(&source.label, known.is_none() && self.content_type.is_none()));
+        let mut copy = self.tee.then(io::stdout);
+        let watch = move |piece: &[u8]| {
+            check.iter_mut().for_each(|check| check.check(piece));
+            // The stream still gets all of the input if the output's reader has left, or its disk is full.
+            if let Some(Err(error)) = copy.as_mut().map(|copy| copy.write_all(piece).and_then(|()| copy.flush())) {
+                copy = None;
+                if error.kind() != io::ErrorKind::BrokenPipe {
+                    client::warn(format!("--tee has stopped, since the output cannot be written: {error}"));
+                }
+            }
+        };
+        let mut sender = Sender::start(source, is_json, is_lines, watch);
         let mut producer = Producer::new(&client, &url, content_type);
         let sent = sender.send_all(&mut producer, &mut last).await;
         sender.bar.finish_and_clear();
@@ -79,6 +97,19 @@ impl Append {
                 .filter_map(|(key, count)| Some((key.into(), count?.into()))),
         );
         self.common.report(&outcome.into())
+    }
+
+    fn guess_type(&self, source: &mut Source) -> Result<&'static str, Failure> {
+        match source.looks()? {
+            Looks::Text => return Ok(self.file.as_deref().and_then(type_by_extension).unwrap_or("text/plain")),
+            Looks::Binary => {}
+            Looks::OtherText(encoding) => client::warn(format!(
+                "{} looks like text that is not UTF-8, so the stream is made as bytes; for a stream of text, convert it \
+                first, as with iconv -f {encoding} -t UTF-8",
+                source.label
+            )),
+        }
+        Ok("application/octet-stream")
     }
 
     fn source(&self) -> Result<Source, Failure> {

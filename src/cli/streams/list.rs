@@ -4,12 +4,10 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 
 use bytesize::ByteSize;
 use clap::Args;
-use reqwest::Method;
-use serde::Deserialize;
-use serde_json::Value;
 
 use super::Common;
-use crate::client::{Cause, Failure, printable};
+use super::pages::Pages;
+use crate::client::{Failure, printable};
 use crate::http::LISTING_PATH;
 
 #[derive(Args)]
@@ -24,32 +22,12 @@ pub struct List {
     common: Common,
 }
 
-#[derive(Deserialize)]
-struct Page {
-    streams: Vec<Value>,
-    next: Option<String>,
-}
-
 impl List {
     pub async fn run(self) -> Result<(), Failure> {
-        let (client, base) = self.common.connect(LISTING_PATH)?;
+        let mut pages = Pages::new(&self.common, LISTING_PATH, "streams", &self.prefix)?;
         let (mut output, is_long) = (BufWriter::new(io::stdout().lock()), self.long || io::stdout().is_terminal());
-        let mut next = Some(String::new());
-        while let Some(after) = next {
-            let mut url = base.clone();
-            url.query_pairs_mut().extend_pairs([("prefix", &*self.prefix), ("after", &after), ("limit", "1000")]);
-            let reply = client.send(client.request(Method::GET, &url)).await?;
-            let lacking = || {
-                Failure::new(
-                    Cause::Other,
-                    format!("the server lists no streams at {base}; check --url, in which even a final / is a path"),
-                )
-            };
-            if matches!(reply.status.as_u16(), 404 | 405 | 501) {
-                return Err(lacking());
-            }
-            let page: Page = serde_json::from_slice(&reply.ok()?.body).map_err(|_| lacking())?;
-            for stream in &page.streams {
+        while let Some(page) = pages.next().await? {
+            for stream in &page {
                 let text = |key: &str| printable(stream[key].as_str().unwrap_or_default());
                 if self.common.json {
                     writeln!(output, "{stream}")?;
@@ -66,7 +44,6 @@ impl List {
                 }
             }
             output.flush()?;
-            next = page.next.filter(|next| *next != after);
         }
         Ok(())
     }

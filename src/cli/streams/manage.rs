@@ -1,14 +1,14 @@
-//! The `create`, `info`, `close` and `rm` commands.
+//! The `create`, `info` and `close` commands.
 
 use std::io::{self, Write};
 
 use clap::Args;
 use reqwest::{Method, StatusCode};
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
 use super::Common;
 use super::settings::SettingFlags;
-use crate::client::{Cause, Failure, Reply, printable};
+use crate::client::{Failure, Reply, printable};
 
 /// Each field of `info`, and its header.
 const TEXTS: [(&str, &str); 10] = [
@@ -105,33 +105,5 @@ impl One {
         let (client, url) = self.common.connect(&self.stream)?;
         let request = client.request(Method::POST, &url).header("stream-closed", "true").header("content-length", 0);
         self.common.report(&metadata(&self.stream, &client.send(request).await?.ok()?).into())
-    }
-}
-
-#[derive(Args)]
-pub struct Remove {
-    /// Their names, or their URLs
-    #[arg(required = true)]
-    streams: Vec<String>,
-    #[command(flatten)]
-    common: Common,
-}
-
-impl Remove {
-    /// Goes on past those that do not exist, as `rm` does.
-    pub async fn run(self) -> Result<(), Failure> {
-        let mut missing = Vec::new();
-        for stream in &self.streams {
-            let (client, url) = self.common.connect(stream)?;
-            let reply = client.send(client.request(Method::DELETE, &url)).await?;
-            let is_repeat = reply.is_repeat;
-            match reply.ok() {
-                Err(failure) if failure.cause != Cause::NotFound => return Err(failure),
-                Err(_) if !is_repeat => missing.push(format!("{stream:?}")),
-                _ => self.common.report(&json!({ "path": stream, "deleted": true }))?,
-            }
-        }
-        let failure = || Failure::new(Cause::NotFound, format!("there is no stream {}", missing.join(", ")));
-        if missing.is_empty() { Ok(()) } else { Err(failure()) }
     }
 }

@@ -5,11 +5,17 @@
 
 mod append;
 mod bench;
+mod copy;
+mod lines;
 mod list;
 mod manage;
+mod pages;
 mod read;
+mod remove;
 mod settings;
 mod snapshot;
+mod subscriptions;
+mod wait;
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -24,7 +30,7 @@ use crate::client::{Cause, Client, Failure, Root};
 const EXIT_CODES: &str = "\
 Exit codes:
   0 success   2 wrong arguments   3 no such stream   4 conflict, such as a closed stream
-  1 other     5 access denied     6 server away      7 input refused";
+  1 other     5 access denied     6 server away      7 input refused   8 timed out";
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -38,7 +44,7 @@ pub enum Command {
     #[command(after_help = examples("append orders orders.jsonl\n  make 2>&1 | durable-streams append build/42 --close"))]
     Append(append::Append),
     /// Print a stream; a JSON stream is printed one message per line
-    #[command(after_help = examples("read build/42 --follow\n  durable-streams read orders --last 10 | jq .item\n  durable-streams read orders --since 2030-01-31T12:00:00Z --limit 5 --records"))]
+    #[command(after_help = examples("read build/42 --lines 10 --follow\n  durable-streams read orders --last 10 | jq .item\n  durable-streams read orders --since 2030-01-31T12:00:00Z --limit 5 --records"))]
     Read(read::Read),
     /// Show a stream's metadata
     #[command(after_help = examples("info orders --json | jq -r .next_offset"))]
@@ -53,8 +59,20 @@ pub enum Command {
     #[command(after_help = examples("close build/42"))]
     Close(manage::One),
     /// Delete streams
-    #[command(after_help = examples("rm build/41 build/42"))]
-    Rm(manage::Remove),
+    #[command(after_help = examples("rm build/41 build/42\n  durable-streams rm --prefix build/ --dry-run"))]
+    Rm(remove::Remove),
+    /// Drop the start of a stream
+    #[command(after_help = examples("trim orders --before 2030-01-31T12:00:00Z"))]
+    Trim(remove::Trim),
+    /// Wait until a stream exists, or is closed
+    #[command(after_help = examples("wait build/42 && durable-streams read build/42 --follow\n  durable-streams wait build/42 --closed --timeout 10m"))]
+    Wait(wait::Wait),
+    /// Copy a stream, also to another server; run again, it goes on where it was
+    #[command(after_help = examples("cp orders orders-copy\n  durable-streams cp orders https://backup.example.com/v1/stream/orders --follow"))]
+    Cp(copy::Copy),
+    /// List, create or delete the subscriptions that wake workers
+    #[command(subcommand, after_help = examples("subscriptions ls\n  durable-streams subscriptions create billing --pattern 'orders/*' --webhook https://example.com/hook"))]
+    Subscriptions(subscriptions::Subscriptions),
     /// Measure a server, and verify what it gives back
     #[command(after_help = examples("bench --url http://localhost:4437\n  durable-streams bench append-1k tokens --duration 10s --json"))]
     Bench(bench::Bench),
@@ -79,6 +97,10 @@ impl Command {
                 Self::Close(one) => one.close().await,
                 Self::Bench(bench) => bench.run().await,
                 Self::Rm(remove) => remove.run().await,
+                Self::Trim(trim) => trim.run().await,
+                Self::Wait(wait) => wait.run().await,
+                Self::Cp(copy) => copy.run().await,
+                Self::Subscriptions(subscriptions) => subscriptions.run().await,
             }
         })
     }

@@ -1,14 +1,15 @@
 //! The `read` command. It follows a stream by long-polls, which unlike SSE keep every byte.
 
-use std::io::{self, BufWriter};
+use std::io::{self, BufWriter, IsTerminal, Write};
 
 use clap::Args;
-use reqwest::Method;
+use reqwest::{Method, Url};
 use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::oneshot;
 
 use super::Common;
-use crate::client::{Cause, Failure, Printer, Reply};
+use super::lines::start_of_last_lines;
+use crate::client::{Cause, Client, Failure, Printer};
 
 #[derive(Args)]
 pub struct Read {
@@ -20,6 +21,9 @@ pub struct Read {
     /// Start this many messages before the end, or bytes if the stream is not JSON
     #[arg(short = 'n', long, value_name = "COUNT", conflicts_with = "offset")]
     last: Option<u64>,
+    /// Start this many lines before the end, as tail does; in a JSON stream, each message is a line
+    #[arg(long, value_name = "COUNT", conflicts_with_all = ["offset", "last", "since"])]
+    lines: Option<u64>,
     /// Start at this offset, or at now
     #[arg(long, allow_negative_numbers = true)]
     offset: Option<String>,
@@ -54,26 +58,13 @@ impl Read {
         let (client, base) = self.common.connect(&self.stream)?;
         let mut printer = Printer::new(BufWriter::new(io::stdout().lock()), self.common.json);
         printer.max_messages = self.limit.unwrap_or(u64::MAX);
-        let get = |query: &[(&str, String)]| {
-            let mut url = base.clone();
-            if !query.is_empty() {
-                url.query_pairs_mut().extend_pairs(query);
-            }
-            client.request(Method::GET, &url)
-        };
         let mut query: Vec<_> = self.offset.clone().map(|offset| ("offset", offset)).into_iter().collect();
+        // A count is turned into an offset first, since a page that breaks off must be the same when it comes again.
         if let Some(count) = self.last {
-            // Turned into an offset first, since a page that breaks off must be the same when it comes again.
-            let mut start = None;
-            let stop = &mut |page: &Reply, _, _: &[u8]| {
-                start = page.header("stream-start-offset").map(String::from);
-                Err(Failure::new(Cause::OutputClosed, "only the headers are needed"))
-            };
-            let start = match client.receive(get(&[("last", count.to_string())]), stop).await {
-                Err(failure) if failure.cause == Cause::OutputClosed => start,
-                page => page?.ok()?.header("stream-start-offset").map(String::from),
-            };
-            query.push(("offset", start.ok_or(Failure::new(Cause::Other, "the server does not support --last"))?));
+            self.point_to_lines(&client, &base).await?;
+            query.push(("offset", client.start_of(&base, &[("last", &count.to_string())]).await?));
+        } else if let Some(count) = self.lines {
+            query.push(("offset", start_of_last_lines(&client, &base, count).await?));
         }
         let mut until = self.until.clone();
         if until.as_deref() == Some("now") {
@@ -84,7 +75,7 @@ impl Read {
         loop {
             query.extend(self.options(until.as_ref(), printer.count));
             let page = client
-                .receive(get(&query), &mut |page, before, piece| printer.print(page, before, piece))
+                .receive(client.get(&base, &query), &mut |page, before, piece| printer.print(page, before, piece))
                 .await?
                 .ok()?;
             let was_empty = printer.end_page(&page)?;
@@ -110,11 +101,22 @@ impl Read {
         }
     }
 
+    /// Whoever knows `tail -n` expects lines.
+    async fn point_to_lines(&self, client: &Client, url: &Url) -> Result<(), Failure> {
+        if let Some(count) = self.last.filter(|_| io::stderr().is_terminal() && io::stdout().is_terminal())
+            && let described = client.send(client.request(Method::HEAD, url)).await?
+            && described.header("content-type").is_some_and(|named| named.starts_with("text/"))
+        {
+            drop(writeln!(io::stderr(), "note: these are the last {count} bytes; --lines {count} gives lines"));
+        }
+        Ok(())
+    }
+
     /// The parameters that every page is asked for with, once `printed` messages or bytes have been.
     fn options(&self, until: Option<&String>, printed: u64) -> impl Iterator<Item = (&'static str, String)> {
         // The server's limit counts the bytes of a stream that is not JSON, even in records.
         let left = self.limit.filter(|_| !self.records).map(|limit| limit.saturating_sub(printed));
-        let wants_history = self.history || self.last.is_some();
+        let wants_history = self.history || self.last.or(self.lines).is_some();
         let all = [
             ("since", self.since.clone()),
             ("until", until.cloned()),

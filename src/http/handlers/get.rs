@@ -30,7 +30,10 @@ pub async fn read(
     let view = reader.view_as_stream()?;
     let has_form = reader.has_compacted_form();
     let position = match query.last.filter(|_| start == Start::Now) {
-        Some(count) => Box::pin(reader.start_of_last(count, view)).await?,
+        Some(count) => {
+            let tail = Box::pin(reader.locate(query.before.unwrap_or(Start::Now), view)).await?;
+            Box::pin(reader.start_of_last(count, View { tail, ..view })).await?
+        }
         None if has_form && let Some(position) = Selector::start_in_form(&reader, start, &query.selection) => position,
         None if matches!(start, Start::At(_)) && is_yjs_stream(app, name) => {
             Box::pin(reader.locate_forgiving_one_more(start, view)).await?

@@ -20,6 +20,7 @@ pub async fn head(
     let view = reader.view_as_stream()?;
     let mut headers = describe(&reader, view, app.store.now());
     extension.add_headers(&reader, view.closed, &mut headers);
+    headers.extend(reader.stream_seq_at(view).map(|seq| (headers::SEQ, headers::value(seq))));
     let config = reader.config();
     if let Some(source) = config.source_name().filter(|source| reveals_source(source)) {
         headers.insert(headers::FORKED_FROM, headers::value(target::path_of(&app.settings.root, source)));

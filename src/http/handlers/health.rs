@@ -40,7 +40,7 @@ pub async fn metrics(State(app): State<Arc<App>>, request: Parts) -> Response {
 
 async fn render_metrics(app: &App, request: &Parts) -> Result<Response, Problem> {
     Caller::admit(app, request).await?.may_administer_the_server()?;
-    let text = app.metrics.render(&app.store.usage().await?);
+    let text = app.metrics.render(&app.store.usage().await?, app.store.check_writable().is_ok());
     Ok(uncached(
         OPEN_METRICS,
         text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL_ERROR", error))?,

@@ -37,6 +37,7 @@ use super::headers::{self, METHODS};
 use super::request::{Caller, RequestBody, query, refuse_conditions, target};
 use super::response::{Problem, caching};
 use crate::access::{Credentials, Permission};
+use crate::traces;
 
 /// No cached page may answer a request that an overlay would.
 const OVERLAY_HEADERS: HeaderValue = HeaderValue::from_static("subscribe, version, parents, accept-events");
@@ -85,6 +86,11 @@ async fn answer(
     let name = &target::stream_name(&app.settings.root, request.uri.path())?;
     if matches!(request.method, Method::POST | Method::PUT) {
         app.drain.admit()?;
+    }
+    if let Some(trace) =
+        traces::of(request).filter(|_| !request.method.is_safe() && caller.may(Permission::Write, name).is_ok())
+    {
+        traces::note_write(name, trace);
     }
     let exchange = Exchange { app, caller, name, request };
     if let Some(query) = query::snapshot(request.uri.query())? {

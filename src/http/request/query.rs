@@ -17,6 +17,8 @@ pub enum Live {
 pub struct ReadQuery {
     pub offset: Option<Start>,
     pub last: Option<u64>,
+    /// Where `last` counts back from, if not from the tail. The selection ends there.
+    pub before: Option<Start>,
     pub live: Option<Live>,
     pub cursor: Option<u64>,
     pub selection: Selection,
@@ -32,8 +34,10 @@ pub enum SnapshotQuery {
 
 impl ReadQuery {
     pub fn parse(query: &str) -> Result<Self, Problem> {
-        let [live, offset, last, cursor, since, until, limit, records, compacted] =
-            parameters(query, ["live", "offset", "last", "cursor", "since", "until", "limit", "records", "compacted"])?;
+        let [live, offset, last, cursor, since, until, limit, records, compacted, before] = parameters(
+            query,
+            ["live", "offset", "last", "cursor", "since", "until", "limit", "records", "compacted", "before"],
+        )?;
         let live = match live.as_deref() {
             None => None,
             Some("long-poll") => Some(Live::LongPoll),
@@ -48,10 +52,14 @@ impl ReadQuery {
         if since.is_some() && last.is_some() {
             return Err(invalid("since and last both say where to start; give one of them"));
         }
+        if before.is_some() && (last.is_none() || until.is_some()) {
+            return Err(invalid("before says where last counts back from, so it needs last, and cannot go with until"));
+        }
+        let before: Option<Start> = before.map(|offset| offset.parse()).transpose()?;
         let since_problem = || invalid(&format!("since must be {TIME_EXAMPLE}"));
         let selection = Selection {
             since: since.map(|text| time::in_query(&text).ok_or_else(since_problem)).transpose()?,
-            until: until.map(|text| parse_until(&text)).transpose()?,
+            until: until.map(|text| parse_until(&text)).transpose()?.or(before.map(Until::Offset)),
             limit: limit.map(|digits| count("limit", &digits)).transpose()?,
             wants_history: boolean("compacted", compacted)? == Some(false),
         };
@@ -64,6 +72,7 @@ impl ReadQuery {
         Ok(Self {
             offset,
             last,
+            before,
             live,
             cursor: cursor.filter(|&cursor| cursor <= cursor::MAX),
             selection,

@@ -102,6 +102,12 @@ impl Reader {
         extras.snapshots(view).last().map(|snapshot| self.config().offset(snapshot.position))
     }
 
+    /// The last `Stream-Seq` as of a view. It is not known while a later append is being committed.
+    pub fn stream_seq_at(&self, view: View) -> Option<Box<[u8]>> {
+        let state = &self.stream.lock().state;
+        state.stream_seq.clone().filter(|_| (state.view.tail, state.view.closed) == (view.tail, view.closed))
+    }
+
     pub fn kind(&self) -> Kind {
         self.stream.lock().state.kind()
     }

@@ -89,7 +89,19 @@ async fn a_subscriptions_worker_reads_a_document_from_the_offset_that_it_is_give
         { "version": ["1"], "method": "PUT", "peer": null, "body": "a".repeat(2000) },
         { "version": ["2"], "method": "PUT", "peer": "me", "patches": [{ "range": "bytes 0-0", "content_base64": "/w==" }] },
     ]);
-    let (updates, end) = server.messages("d", acked, "").await;
+    let (mut updates, end) = server.messages("d", acked, "").await;
+    let last = server.get("d?last=1").await.is(200);
+    assert_eq!(
+        (last.json(), last.header("stream-start-offset")),
+        (json!([updates[1]]), updates[0]["next_offset"].as_str())
+    );
+    assert_eq!(
+        server.get(&format!("d?last=9&before={}", updates[1]["offset"].as_str().unwrap())).await.json(),
+        json!([updates[0]])
+    );
+    for field in ["offset", "next_offset", "time"] {
+        assert!(updates.iter_mut().all(|update| update.as_object_mut().unwrap().remove(field).unwrap().is_string()));
+    }
     assert_eq!((Value::from(updates), end.as_str()), (expected, tail));
     server.get(&format!("d?offset={}", moved(tail, -1))).await.fails(400, "INVALID_OFFSET", "end of an update");
     server.get(&format!("d?offset={tail}&live=sse")).await.is(409);

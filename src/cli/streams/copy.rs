@@ -1,0 +1,176 @@
+//! The `cp` command, which copies a stream exactly once, however often it is interrupted and run again.
+//!
+//! Each append to the copy has a `Stream-Seq` with the source's offset after its data. The two commit together, so the copy
+//! itself says where to go on. Each append also has `If-Match`, so that two runs at once cannot both add the same data.
+
+use std::time::Duration;
+
+use clap::Args;
+use reqwest::{Method, StatusCode, Url};
+use serde_json::json;
+use tokio::time::sleep;
+
+use super::Common;
+use crate::client::{Cause, Client, Failure, Reply};
+
+/// Tells this command's `Stream-Seq` from any other writer's.
+const SEQ_PREFIX: &str = "cp:";
+/// What is asked for in a page at first: messages of JSON, or else bytes.
+const PAGE_MESSAGES: u64 = 10_000;
+const PAGE_BYTES: u64 = 4 << 20;
+/// A server does not tell its `Stream-Seq` while an append is being committed, so it is asked several times.
+const SEQ_ATTEMPTS: usize = 10;
+const SEQ_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Args)]
+pub struct Copy {
+    /// The stream to copy: its name, or its URL
+    from: String,
+    /// The copy: a new or empty stream, or one that an earlier cp from the same stream has begun
+    to: String,
+    /// Go on copying what is appended, until the stream is closed
+    #[arg(short, long)]
+    follow: bool,
+    /// The token for the copy's server [default: --token, if both streams are on one server]
+    #[arg(long, env = "DS_TO_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+    to_token: Option<String>,
+    #[command(flatten)]
+    common: Common,
+}
+
+/// The copy, and how far it has come.
+struct Target {
+    client: Client,
+    url: Url,
+    tail: String,
+    is_closed: bool,
+    source_offset: String,
+}
+
+impl Copy {
+    pub async fn run(self) -> Result<(), Failure> {
+        let ((client, from), to) = (self.common.connect(&self.from)?, self.common.url.locate(&self.to)?);
+        if from == to {
+            return Err(Failure::new(Cause::Usage, "a stream cannot be copied to itself"));
+        }
+        let source = client.send(client.request(Method::HEAD, &from)).await?.ok()?;
+        let content_type = source.header("content-type").filter(|_| source.header("stream-next-offset").is_some());
+        let content_type =
+            content_type.ok_or(Failure::new(Cause::Conflict, "that is no stream, so it cannot be copied"))?;
+        // A token is not shown to a server that it was not given for.
+        let token = self.to_token.as_deref().or(self.common.token.as_deref().filter(|_| from.origin() == to.origin()));
+        let mut target = Target::open(Client::new(&to, token, self.common.retry_for)?, to, content_type).await?;
+
+        let (mut limit, mut bytes, mut is_at_tail) =
+            (if source.holds_json() { PAGE_MESSAGES } else { PAGE_BYTES }, 0, false);
+        loop {
+            let mut query = vec![("offset", target.source_offset.clone()), ("limit", limit.to_string())];
+            query.extend(is_at_tail.then(|| ("live", "long-poll".into())));
+            // A cached page could be a minute old.
+            let page = client.page(client.get(&from, &query).header("cache-control", "no-cache")).await;
+            let page = page.map_err(|failure| {
+                Failure::new(
+                    failure.cause,
+                    format!(
+                        "{:?} cannot be read from the copy's offset {}: {failure}",
+                        self.from, target.source_offset
+                    ),
+                )
+            })?;
+            match target.append(&page, content_type).await? {
+                Appended::TooLarge if limit == 1 => {
+                    return Err(Failure::new(
+                        Cause::BadInput,
+                        "a message is over the limit for one append to the copy",
+                    ));
+                }
+                Appended::TooLarge => limit /= 2,
+                Appended::Elsewhere => {}
+                Appended::Bytes(count) => {
+                    (bytes, is_at_tail) = (bytes + count, page.is_true("stream-up-to-date"));
+                    if target.is_closed || (is_at_tail && !self.follow) {
+                        break;
+                    }
+                }
+            }
+        }
+        self.common
+            .report(&json!({ "path": self.to, "next_offset": target.tail, "closed": target.is_closed, "bytes": bytes }))
+    }
+}
+
+enum Appended {
+    Bytes(usize),
+    TooLarge,
+    /// The copy was not where it was thought to be, since an answer was lost or another run has been at work.
+    Elsewhere,
+}
+
+impl Target {
+    async fn open(client: Client, url: Url, content_type: &str) -> Result<Self, Failure> {
+        let create = client.request(Method::PUT, &url).header("content-type", content_type).header("content-length", 0);
+        // One that exists with other settings, or is closed, may still be the copy.
+        let created = client.send(create).await?;
+        if created.status != StatusCode::CONFLICT {
+            created.ok()?;
+        }
+        let mut target = Self { client, url, tail: String::new(), is_closed: false, source_offset: "-1".into() };
+        target.find_progress().await.map(|()| target)
+    }
+
+    async fn find_progress(&mut self) -> Result<(), Failure> {
+        for _ in 0..SEQ_ATTEMPTS {
+            let described = self.client.send(self.client.request(Method::HEAD, &self.url)).await?.ok()?;
+            self.note(&described);
+            if let Some(offset) = described.header("stream-seq").and_then(|seq| seq.strip_prefix(SEQ_PREFIX)) {
+                self.source_offset = offset.into();
+                return Ok(());
+            }
+            if self.source_offset == "-1" && described.header("stream-earliest-offset") == Some(&self.tail) {
+                return Ok(());
+            }
+            sleep(SEQ_PAUSE).await;
+        }
+        let message = "the copy has data that cp has not put there, or its server cannot say how far cp got; copy to a new stream";
+        Err(Failure::new(Cause::Conflict, message))
+    }
+
+    fn note(&mut self, reply: &Reply) {
+        (self.tail, self.is_closed) =
+            (reply.header("stream-next-offset").unwrap_or_default().into(), reply.is_true("stream-closed"));
+    }
+
+    async fn append(&mut self, page: &Reply, content_type: &str) -> Result<Appended, Failure> {
+        let next =
+            page.header("stream-next-offset").ok_or(Failure::new(Cause::Other, "the server's page leads nowhere"))?;
+        let is_empty = page.body.is_empty() || (page.holds_json() && page.body.trim_ascii() == b"[]");
+        let closes = page.is_true("stream-closed") && !self.is_closed;
+        if is_empty && !closes {
+            self.source_offset = next.into();
+            return Ok(Appended::Bytes(0));
+        }
+        let mut request = self.client.request(Method::POST, &self.url).header("if-match", format!("\"{}\"", self.tail));
+        request = request.header("stream-closed", closes.to_string());
+        request = match is_empty {
+            true => request.header("content-length", 0),
+            false => request
+                .header("content-type", content_type)
+                .header("stream-seq", format!("{SEQ_PREFIX}{next}"))
+                .body(page.body.clone()),
+        };
+        let reply = self.client.send(request).await?;
+        if reply.status == StatusCode::PAYLOAD_TOO_LARGE {
+            return Ok(Appended::TooLarge);
+        }
+        if matches!(reply.status, StatusCode::CONFLICT | StatusCode::PRECONDITION_FAILED) {
+            let before = (self.source_offset.clone(), self.is_closed);
+            self.find_progress().await?;
+            if self.source_offset > before.0 || (self.is_closed && !before.1) {
+                return Ok(Appended::Elsewhere);
+            }
+        }
+        self.note(&reply.ok()?);
+        self.source_offset = next.into();
+        Ok(Appended::Bytes(if is_empty { 0 } else { page.body.len() }))
+    }
+}
