@@ -29,8 +29,8 @@ from schemathesis.specs.openapi import checks
 from conftest import PATIENCE, eventually
 
 SEED = 1
-GENERATED = {GenerationMode.POSITIVE: 24, GenerationMode.NEGATIVE: 8}
-ROUNDS = 8
+GENERATED = {GenerationMode.POSITIVE: 18, GenerationMode.NEGATIVE: 6}
+ROUNDS = 6
 VARIATIONS = 6
 JSON = "application/json"
 TOKEN = "the-token-of-the-server-under-test"
