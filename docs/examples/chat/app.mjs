@@ -3,6 +3,9 @@
 //   export DS_AUTH_TOKEN=$(openssl rand -hex 32)
 //   durable-streams --proxy-allow 'http://127.0.0.1:*/model' &
 //   node app.mjs
+//
+// To ask a model of your own, set MODEL_URL, and allow that URL with --proxy-allow. It gets the question as the body of
+// a POST, and the page shows its response as text.
 
 import { readFile } from "node:fs/promises";
 import { createServer } from "node:http";
@@ -12,6 +15,19 @@ import { setTimeout } from "node:timers/promises";
 const proxy = `${process.env.DS_URL ?? "http://localhost:4437"}/v1/proxy`;
 let origin = "";
 
+/**
+ * Says why the proxy has not started an answer. A 502 carries the upstream's own error, whose body may be empty.
+ * @param {Response} refusal @param {string} model
+ */
+async function explain(refusal, model) {
+  const body = (await refusal.text()).trim();
+  const upstreamStatus = refusal.headers.get("upstream-status");
+  const cause = upstreamStatus
+    ? `The model at ${model} failed with status ${upstreamStatus}`
+    : `The proxy at ${proxy} answered ${refusal.status} when asked to call ${model}`;
+  return body ? `${cause}: ${body}` : `${cause}.`;
+}
+
 /** @type {Record<string, (body: string, response: import("node:http").ServerResponse) => Promise<unknown>>} */
 const routes = {
   "GET /": async (_, response) => response.end(await readFile(new URL("index.html", import.meta.url))),
@@ -20,10 +36,14 @@ const routes = {
 
   // The secrets stay here. The page gets a signed URL for this one answer.
   "POST /ask": async (question, response) => {
-    const upstream = { "upstream-url": `${origin}/model`, "upstream-method": "POST" };
+    const model = process.env.MODEL_URL ?? `${origin}/model`;
+    const upstream = { "upstream-url": model, "upstream-method": "POST" };
     const headers = { ...upstream, authorization: `Bearer ${process.env.DS_AUTH_TOKEN}` };
-    const started = await fetch(proxy, { method: "POST", headers, body: question });
-    response.writeHead(started.status).end(started.headers.get("location") ?? (await started.text()));
+    const started = await fetch(proxy, { method: "POST", headers, body: question }).catch((error) => {
+      throw new Error(`The proxy at ${proxy} cannot be reached: ${error.cause?.code ?? error.cause ?? error}`);
+    });
+    if (!started.ok) throw new Error(await explain(started, model));
+    response.writeHead(201).end(started.headers.get("location"));
   },
 
   "POST /model": async (question, response) => {
@@ -37,7 +57,10 @@ const routes = {
 const app = createServer(async (request, response) => {
   const route = routes[`${request.method} ${request.url}`];
   if (!route) return void response.writeHead(404).end();
-  await route(await text(request), response).catch((error) => response.writeHead(502).end(String(error)));
+  await route(await text(request), response).catch((error) => {
+    console.error(error.message);
+    response.writeHead(502, { "content-type": "text/plain; charset=utf-8" }).end(error.message);
+  });
 });
 app.listen(Number(process.env.PORT ?? 8000), "127.0.0.1", () => {
   origin = `http://127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (app.address()).port}`;

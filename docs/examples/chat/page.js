@@ -14,6 +14,7 @@ function say(className, textContent) {
 function show({ question, url }) {
   say("question", question);
   const [answer, decoder] = [say("answer", ""), new TextDecoder()];
+  const fail = (/** @type {string} */ cause) => answer.after(say("error", cause));
   // An EventSource resumes by itself if its connection breaks.
   const events = new EventSource(`${url}&offset=-1&live=sse`);
   events.addEventListener("data", ({ data }) => {
@@ -22,8 +23,19 @@ function show({ question, url }) {
   });
   events.addEventListener("control", ({ data }) => {
     const { streamClosed, upstreamOutcome } = JSON.parse(data);
-    if (streamClosed) events.close();
-    if (streamClosed && upstreamOutcome !== "complete") answer.append(` [${upstreamOutcome}]`);
+    if (!streamClosed) return;
+    events.close();
+    if (upstreamOutcome !== "complete") fail(`The model's answer is incomplete: ${upstreamOutcome}.`);
+    else if (!answer.textContent) fail("The model's answer is empty.");
+  });
+  // An EventSource gives up when it is refused, and does not say why. A plain request finds that out.
+  events.addEventListener("error", async () => {
+    if (events.readyState !== EventSource.CLOSED) return;
+    const cause = await fetch(url).then(
+      async (refusal) => `status ${refusal.status} ${refusal.ok ? "" : await refusal.text()}`,
+      () => `${new URL(url).origin} is unreachable, or its --cors-origin does not admit this page.`,
+    );
+    fail(`The answer cannot be read: ${cause}`);
   });
 }
 
@@ -31,7 +43,8 @@ const form = document.forms[0];
 form.onsubmit = async (event) => {
   event.preventDefault();
   const question = String(new FormData(form).get("question"));
-  const response = await fetch("ask", { method: "POST", body: question });
+  const response = await fetch("ask", { method: "POST", body: question }).catch(() => undefined);
+  if (!response) return say("error", "This page's backend, app.mjs, cannot be reached.");
   if (!response.ok) return say("error", await response.text());
   turns.push({ question, url: await response.text() });
   sessionStorage.setItem("turns", JSON.stringify(turns));
