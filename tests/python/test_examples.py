@@ -1,27 +1,113 @@
-"""The examples that open the pages on the features, run as they stand."""
+"""The manual's shell examples, run as they stand, and its links.
 
+In an example, `# → TEXT` after a command says that the command prints TEXT.
+"""
+
+import base64
+import json
 import os
 import re
 import subprocess
+import threading
+import uuid
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from urllib.parse import unquote
+
+import pytest
 
 from conftest import PATIENCE, documented, free_port
+
+REPOSITORY = Path(__file__).parents[2]
+FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
+SERVER = "durable-streams &\n"
+STOP = "kill $!; wait $!\n"
+HELPERS = """
+trap 'jobs -p | xargs --no-run-if-empty kill; wait' EXIT
+listening() { until (: </dev/tcp/127.0.0.1/$1) 2>/dev/null; do kill -0 $!; sleep 0.02; done; }
+printed() { until grep -qsF "$1" "$2"; do kill -0 $!; sleep 0.02; done; }
+"""
 
 
 def run(page, folder):
     return run_script(documented("sh", page), folder)
 
 
-def run_script(script, folder):
-    ports = {"4437": free_port(), "8000": free_port()}
-    script = re.sub("|".join(ports), lambda port: str(ports[port[0]]), script)
-    path = f"{Path(os.environ['SERVER_BINARY']).parent}:{os.environ['PATH']}"
-    command = ["bash", "-euc", f"trap 'kill $(jobs -p)' EXIT\n{script}"]
-    done = subprocess.run(
-        command, check=False, cwd=folder, env={"PATH": path}, capture_output=True, text=True, timeout=PATIENCE
-    )
+def run_script(script, folder, **variables):
+    ports = {port: str(free_port()) for port in ["4437", "8000", "8443", "4222"]}
+    script = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: ports[port[0]], script)
+    programs = [os.environ[name] for name in ["SERVER_BINARY", "NATS_SERVER"] if name in os.environ]
+    path = ":".join([*(str(Path(program).parent) for program in programs), os.environ["PATH"]])
+    defaults = {"DS_PORT": ports["4437"], "DS_URL": f"http://127.0.0.1:{ports['4437']}", "PORT": ports["8000"]}
+    env = {"PATH": path, "TMPDIR": str(folder), **defaults, **variables}
+    command = ["bash", "-euc", HELPERS + script]
+    done = subprocess.run(command, check=False, cwd=folder, env=env, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def examples(page, heading=None):
+    """The shell examples of a page, or those between one of its headings and the next."""
+    text = (REPOSITORY / page).read_text()
+    if heading:
+        text = re.split(r"\n##+ ", text.split(f"# {heading}\n", 1)[1])[0]
+    return [code for language, code in FENCED.findall(text) if language == "sh"]
+
+
+def in_background(example):
+    """For an example that ends by running a server in the foreground."""
+    return f"{example.rstrip()} &\n"
+
+
+def follow(script, folder, **variables):
+    """Runs a script as a person would, who lets each server start before going on, and checks its arrows."""
+
+    def then_wait(command):
+        port = re.search(r"--port (\d+)", command[0])
+        return f"{command[0]}listening {port[1] if port else 4437}\n"
+
+    server = r"^ *(\w+=\S+ )*(durable-streams|nats-server) (.*\\\n)*.*&( +#.*)?\n"
+    script = re.sub(server, then_wait, script, flags=re.MULTILINE)
+    expected = re.findall(r" # → (.*)", script)
+    # Each line with an arrow is followed by a separator, so that its output can be told from that of the others.
+    shown = run_script(re.sub(r" # → .*", r"; printf '\\0'", script), folder, **variables).split("\0")[:-1]
+    assert expected
+    assert [(text, output) for text, output in zip(expected, shown, strict=True) if text not in output] == []
+
+
+def openssl(*arguments):
+    return subprocess.run(["openssl", *arguments], check=True, capture_output=True).stdout
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    """A folder that stands in for the repository's root."""
+    (tmp_path / "docs").symlink_to(REPOSITORY / "docs")
+    return tmp_path
+
+
+@pytest.fixture
+def provider():
+    """Stands in for another company's service. It answers with its `body`, and keeps the requests' headers."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            server.requests.append(self.headers)
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(server.body)
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.body, server.requests, server.origin = b"", [], f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=[0.02]).start()
+        yield server
+        server.shutdown()
+
+
+def one_node():
+    """The cluster's first example. NATS gets its default port as a flag, so that a free one can replace it."""
+    [example] = examples("docs/cluster.md", "Cluster")
+    return in_background(example.replace("--addr", "--port 4222 --addr"))
 
 
 def test_the_proxy_example(tmp_path):
@@ -54,12 +140,202 @@ def test_the_commands_example(tmp_path):
 
 
 def test_the_protocol_examples_print_what_they_say(tmp_path):
-    page = (Path(__file__).parents[2] / "PROTOCOL.md").read_text()
-    script = "".join(re.findall(r"^```sh\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
-    expected = re.findall(r" # → (.*)", script)
-    # Each line with an arrow is followed by a separator, so that its output can be told from that of the others.
-    script = re.sub(r" # → .*", r"; printf '\\0'", script)
-    ready = "durable-streams --port 4437 &\ncurl -s --retry 60 --retry-connrefused localhost:4437/healthz >/dev/null\n"
-    shown = run_script(ready + script, tmp_path).split("\0")[:-1]
-    assert len(expected) > 25
-    assert [(text, output) for text, output in zip(expected, shown, strict=True) if text not in output] == []
+    script = "".join(examples("PROTOCOL.md"))
+    assert script.count(" # → ") > 25
+    follow(SERVER + script, tmp_path)
+
+
+def test_the_readme_examples(tmp_path):
+    build, curl, commands = examples("README.md")
+    serve = build.split("#")[0].replace("cargo run --release --", "durable-streams")
+    *requests, tail = curl.splitlines(keepends=True)
+    requests[-2] += ': # → [{"text":"hello"},{"text":"and"},{"text":"more"}]\n'
+    requests[-1] += ': # → [{"text":"and"},{"text":"more"}]\n'
+    # tests/installs runs the installation, and the usual loads of bench would take a minute.
+    commands = re.sub("cargo install.*", "", commands).replace(" bench ", " bench append-lone --duration 50ms ")
+    script = f"""{in_background(serve)}{"".join(requests)}
+        {tail.split("#")[0]} >tailed &
+        printed upToDate tailed; curl $URL --json '"live"'; printed 'data:["live"]' tailed
+        {commands}
+        : # → append-lone
+        durable-streams read build/42 | paste -s -d , # → 1,2,3
+    """
+    follow(script, tmp_path)
+
+
+@pytest.mark.parametrize("heading", ["The server's token", "JWTs"])
+def test_the_access_examples(tmp_path, heading):
+    follow("".join(examples("docs/access.md", heading)), tmp_path)
+
+
+def test_the_identity_provider_example(tmp_path, provider):
+    def encoded(data):
+        return base64.urlsafe_b64encode(data).decode().rstrip("=")
+
+    key, message = tmp_path / "key.pem", tmp_path / "message"
+    openssl("genpkey", "-algorithm", "ed25519", "-out", key)
+    public = encoded(openssl("pkey", "-in", key, "-pubout", "-outform", "DER")[-32:])
+    provider.body = json.dumps({"keys": [{"kty": "OKP", "crv": "Ed25519", "kid": "k", "x": public}]}).encode()
+    claims = {"iss": f"{provider.origin}/oauth2/default", "aud": "api://default", "scp": ["write:a"], "exp": 2**32}
+    message.write_text(".".join(encoded(json.dumps(part).encode()) for part in [{"alg": "EdDSA", "kid": "k"}, claims]))
+    token = f"{message.read_text()}.{encoded(openssl('pkeyutl', '-sign', '-rawin', '-inkey', key, '-in', message))}"
+
+    [example] = examples("docs/access.md", "Identity providers")
+    script = f"""{in_background(example.replace("https://example.okta.com", provider.origin))}
+        durable-streams create a
+        curl -s "$DS_URL/v1/stream/a?token=$DS_TOKEN" # → INSUFFICIENT_SCOPE
+    """
+    follow(script, tmp_path, DS_TOKEN=token)
+
+
+def test_the_cdn_example(tmp_path):
+    [example] = examples("docs/cdn.md")
+    script = f"""echo secret >token\n{in_background(example)}
+        curl -si -X PUT $DS_URL/v1/stream/a -H 'Authorization: Bearer secret' # → https://streams.example.com/v1/stream/a
+    """
+    follow(script, tmp_path)
+
+
+def test_flags_and_variables_do_the_same(tmp_path):
+    [example] = examples("docs/deployment.md", "Flags and signals")
+    flags, variables = map(in_background, example.splitlines())
+    check = "curl -s $DS_URL/metrics # → cache_limit_bytes 67108864\n"
+    write, read = "durable-streams append a --data kept\n", "durable-streams read a # → kept\n"
+    follow(flags + check + write + STOP + variables + check + read, tmp_path)
+
+
+def test_the_probes_example(tmp_path):
+    follow(SERVER + "".join(examples("docs/deployment.md", "Probes, metrics and logs")), tmp_path)
+
+
+def test_the_tls_examples(tmp_path):
+    [self_signed] = examples("docs/deployment.md", "A self-signed certificate")
+    [public] = examples("docs/deployment.md", "TLS")
+    [upstream] = examples("docs/proxy.md", "An upstream with a private certificate")
+    script = f"""{self_signed}
+        durable-streams ls --url https://localhost:4437 2>&1 || true # → UnknownIssuer
+        {STOP}
+        echo secret >token
+        {in_background(public.replace("--host ::", "--host 127.0.0.1"))}
+        SSL_CERT_FILE=chain.pem durable-streams create a --url https://127.0.0.1:4437 --token secret
+        {STOP}
+        {upstream}
+    """
+    follow(script, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "error"),
+    [("CA:FALSE", "CA:TRUE", "CaUsedAsEndEntity"), ("DNS:localhost", "DNS:other.test", "not valid for name")],
+)
+def test_a_certificate_that_cannot_be_trusted_gives_the_documented_error(tmp_path, right, wrong, error):
+    [example] = examples("docs/deployment.md", "A self-signed certificate")
+    assert f"| `{error}` |" in (REPOSITORY / "docs/deployment.md").read_text()
+    until_the_command = example.replace(right, wrong).split("\ncurl")[0]
+    follow(f"{until_the_command} 2>&1 || true # → {error}", tmp_path)
+
+
+def test_the_example_of_running_responses(tmp_path):
+    [example] = examples("docs/proxy.md", "Seeing what is running")
+    follow(f"durable-streams --auth-token t --proxy-allow http://127.0.0.1:8000 &\n{example}", tmp_path, TOKEN="t")
+
+
+def test_the_chat_example_starts_as_documented(checkout):
+    [example] = examples("docs/proxy.md", "A chat that survives a reload")
+    script = f"""{in_background(example)}
+        listening $PORT
+        curl -s "$(curl -s 127.0.0.1:$PORT/ask -d why)&offset=-1&live=long-poll" # → You
+    """
+    follow(script, checkout)
+
+
+def test_the_production_proxy_attaches_the_key_and_strips_cookies(tmp_path, provider):
+    [example] = examples("docs/proxy.md", "In production")
+    example = example.replace("https://api.openai.com", provider.origin).replace("=...", "=the-providers-key")
+    script = f"""openssl rand -hex 32 >secret\n{in_background(example)}
+        curl -si -X POST "$DS_URL/v1/proxy?secret=$(durable-streams token --jwt-secret-file secret --scope proxy)" \\
+          -H 'Upstream-URL: {provider.origin}/v1/chat/completions' -H 'Upstream-Method: GET' -b a=b # → 201 Created
+    """
+    follow(script, tmp_path)
+    assert [(sent["authorization"], sent["cookie"]) for sent in provider.requests] == [
+        ("Bearer the-providers-key", None)
+    ]
+
+
+def test_the_storage_examples(tmp_path):
+    serve, backup, restore, check = examples("docs/storage.md")
+    script = f"""{in_background(serve)}
+        durable-streams append a --data early
+        {backup}
+        durable-streams append a --data late
+        {STOP}{check}{in_background(restore)}
+        echo "<$(durable-streams read a)>" # → <early>
+    """
+    follow(script, tmp_path)
+
+
+def test_a_folder_as_the_bucket(tmp_path):
+    follow(examples("docs/object-storage.md")[1], tmp_path)
+
+
+@pytest.mark.skipif("S3_ENDPOINT" not in os.environ, reason="tests/with-s3 starts the S3 server")
+def test_the_s3_examples(tmp_path):
+    serve, _, check = examples("docs/object-storage.md")
+    serve = in_background(serve.replace("…", os.environ["S3_KEY_ID"], 1).replace("…", os.environ["S3_SECRET"], 1))
+    script = f"""{serve}
+        durable-streams append a --data kept
+        {STOP}{check}
+        rm -r data
+        {serve}
+        durable-streams read a # → kept
+    """
+    script = script.replace("s3://bucket/prefix", f"s3://streams/{uuid.uuid4()}")
+    follow(script, tmp_path, AWS_ENDPOINT_URL=os.environ["S3_ENDPOINT"])
+
+
+def test_the_cluster_example_and_moving_data_there_and_back(checkout):
+    there, back = (code.replace("nats://a:", "nats://127.0.0.1:") for code in examples("docs/moving-data.md"))
+    script = f"""durable-streams --data-dir data &
+        for name in orders chat/1 other; do durable-streams append $name --data "in $name"; done
+        {STOP}{one_node()}{there}
+        durable-streams read other # → in other
+        {STOP}{back}
+        durable-streams import some.archive --data-dir some
+        durable-streams --data-dir some &
+        echo "<$(durable-streams ls | paste -s -d ,)>" # → <chat/1,orders>
+    """
+    follow(script, checkout)
+
+
+def prose(page):
+    return FENCED.sub("", page.read_text())
+
+
+def anchors(page):
+    """The anchors that GitHub gives a page's headings."""
+    found = []
+    for heading in re.findall(r"^#+ (.*)", prose(page), re.MULTILINE):
+        words = re.sub(r"\]\([^)]*\)", "", heading).lower()
+        found.append(re.sub(r"[^\w -]", "", words).replace(" ", "-"))
+    return {f"{name}-{n}" if n else name for name in found for n in range(found.count(name))}
+
+
+def test_every_relative_link_resolves():
+    pages = []
+    for folder, folders, files in os.walk(REPOSITORY):
+        folders[:] = set(folders) - {".git", ".pytest_cache", "node_modules", "target"}
+        pages += [Path(folder, name) for name in files if name.endswith(".md")]
+    links = [
+        (page, link)
+        for page in pages
+        for link in re.findall(r"\]\(([^)\s]+)", re.sub(r"`[^`]*`", "", prose(page)))
+        if not re.match(r"\w+:", link)
+    ]
+
+    def resolves(page, link):
+        path, _, anchor = unquote(link).partition("#")
+        target = page.parent / path if path else page
+        return target.exists() and (not anchor or target.suffix != ".md" or anchor in anchors(target))
+
+    assert len(links) > 100
+    assert [f"{page.relative_to(REPOSITORY)}: {link}" for page, link in links if not resolves(page, link)] == []
