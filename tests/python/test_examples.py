@@ -42,7 +42,7 @@ def run_script(script, folder, **variables):
     env = {"PATH": path, "TMPDIR": str(folder), **defaults, **variables}
     command = ["bash", "-euc", HELPERS + script]
     done = subprocess.run(command, check=False, cwd=folder, env=env, capture_output=True, text=True, timeout=PATIENCE)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
