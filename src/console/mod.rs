@@ -24,9 +24,11 @@ macro_rules! assets {
     ($($name:literal)*) => {[$(($name, include_str!(concat!("assets/", $name)))),*]};
 }
 
-const ASSETS: [(&str, &str); 12] = assets!(
-    "actions.js" "api.js" "charts.js" "dom.js" "format.js" "history.js" "list.js" "main.js" "stream.js" "tail.js"
-    "console.css" "icon.svg"
+const ASSETS: [(&str, &str); 29] = assets!(
+    "actions.js" "ansi.js" "api.js" "charts.js" "content.js" "dom.js" "download.js" "feed.js" "filter.js" "forks.js"
+    "format.js" "keys.js" "list.js" "lookup.js" "main.js" "metadata.js" "offset.js" "pages.js" "proxied.js" "route.js"
+    "rows.js" "server.js" "snapshots.js" "status.js" "stream.js" "subscriptions.js" "viewport.js" "console.css"
+    "icon.svg"
 );
 
 pub fn routes(app: Arc<App>) -> Router {

@@ -1,10 +1,14 @@
 // What a user can do: give a token, and create, append to, change, fork, close and delete streams.
 
-import { call, encode, pathOf, setToken, urlOf } from "./api.js";
-import { ask, byId, describe, part } from "./dom.js";
+import { call, headerValue, pathOf, setToken, urlOf } from "./api.js";
+import { ask, byId, part } from "./dom.js";
 import { fromHex } from "./format.js";
 import { refreshList } from "./list.js";
-import { current, refreshMetadata, viewChoice } from "./stream.js";
+import { refreshMetadata } from "./metadata.js";
+import { isOffset } from "./offset.js";
+import { currentRoute, linkBesideList, linkTo, navigate } from "./route.js";
+import { showProblem } from "./status.js";
+import { current, viewChoice } from "./stream.js";
 
 export function askForToken() {
   ask({
@@ -32,7 +36,7 @@ async function put(name, headers) {
   }
   const { status } = await call(urlOf(name), { method: "PUT", headers });
   if (status !== 201) throw new Error("a stream of this name exists");
-  location.hash = encode(name.normalize());
+  navigate(linkTo(name.normalize(), { flat: currentRoute().parameters.flat }));
   await refreshList();
 }
 
@@ -52,12 +56,13 @@ export function create() {
 export function fork() {
   if (!current) return;
   const source = current.name;
+  const { at = "" } = currentRoute().parameters;
   ask({
     title: "Fork",
     text: `The new stream starts with the data of ${source}, and then goes its own way.`,
     fields: [
       { label: "Name", value: `${source}-fork` },
-      { label: "Up to this offset (optional)", isOptional: true },
+      { label: "Up to this offset (optional)", value: isOffset(at) && at !== "-1" ? at : "", isOptional: true },
     ],
     confirm: "Fork",
     act: ([name, offset]) =>
@@ -76,7 +81,7 @@ const SETTINGS = {
 /** Only what the user has edited is sent, since sending a TTL restarts it. */
 export async function changeSettings() {
   if (!current) return;
-  const url = urlOf(current.name);
+  const [stream, url] = [current, urlOf(current.name)];
   const { headers } = await call(url, { method: "HEAD" });
   // A header's value is a string of bytes, and a JSON pointer may be any text.
   const fields = Object.entries(SETTINGS).map(([header, label]) => {
@@ -92,9 +97,9 @@ export async function changeSettings() {
       const edits = fields
         .map(({ header, value }, at) => [header, value, values[at].trim()])
         .filter(([, old, typed]) => typed !== old)
-        .map(([header, , typed]) => [header, String.fromCharCode(...new TextEncoder().encode(typed || "none"))]);
+        .map(([header, , typed]) => [header, headerValue(typed || "none")]);
       if (edits.length) await call(url, { method: "PATCH", headers: Object.fromEntries(edits) });
-      await refreshMetadata(true);
+      await refreshMetadata(stream);
     },
   });
 }
@@ -105,7 +110,7 @@ export async function changeSettings() {
  */
 export function end(verb) {
   if (!current) return;
-  const { name } = current;
+  const [stream, { name }] = [current, current];
   ask({
     title: `${verb} ${name}?`,
     text: verb === "Close" ? "It can still be read, but never appended to again." : "Its data will be gone for good.",
@@ -116,8 +121,8 @@ export function end(verb) {
         urlOf(name),
         verb === "Close" ? { method: "POST", headers: { "stream-closed": "true" } } : { method: "DELETE" },
       );
-      if (verb === "Delete") location.hash = "";
-      await Promise.all([refreshList(), verb === "Close" && refreshMetadata(true)]);
+      if (verb === "Delete") navigate(linkBesideList(""));
+      await Promise.all([refreshList(), verb === "Close" && refreshMetadata(stream)]);
     },
   });
 }
@@ -125,14 +130,15 @@ export function end(verb) {
 export async function append() {
   const data = byId("data", HTMLTextAreaElement);
   if (!current || data.readOnly) return;
+  const stream = current;
   data.readOnly = true;
   try {
     const body = viewChoice.value === "hex" && viewChoice.options[0].disabled ? fromHex(data.value) : data.value;
-    await call(urlOf(current.name), { method: "POST", headers: { "content-type": current.contentType }, body });
+    await call(urlOf(stream.name), { method: "POST", headers: { "content-type": stream.contentType }, body });
     data.value = part("problem").textContent = "";
-    await refreshMetadata(true);
   } catch (error) {
-    part("problem").textContent = describe(error);
+    showProblem(error);
   }
   data.readOnly = false;
+  await refreshMetadata(stream);
 }

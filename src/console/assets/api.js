@@ -5,7 +5,7 @@ const TOKEN_KEY = "durable-streams-token";
 export const base = new URL(".", location.href).href.replace(/\/$/, "");
 const root = base + document.documentElement.dataset.root;
 
-/** Says `denied` when the server wants another token, and `token` when it has been given. */
+/** Says `denied` when the server wants another token, `token` when it has been given, and `route` on a new view. */
 export const events = new EventTarget();
 
 /**
@@ -16,17 +16,26 @@ export const events = new EventTarget();
  * @property {number} bytes
  * @property {boolean} closed
  * @property {string} created_at
+ * @property {string} earliest_offset
+ * @property {string} next_offset
+ * @property {string | null} forked_from
+ * @property {string | null} fork_offset
+ * @property {string[]} snapshots
+ *
+ * @typedef {{streams: Listed[], prefixes?: string[], next: string | null}} Listing
  */
 
 export class Refusal extends Error {
   /**
-   * @param {number} status
-   * @param {{error?: string, message?: string}} body
+   * @param {Response} response
+   * @param {{error?: string | {code: string, message: string}, message?: string}} body Subscriptions nest their errors.
    */
-  constructor(status, body) {
-    super(body.message ?? `the server answers ${status}`);
+  constructor({ status, headers }, { error, message }) {
+    const cause = typeof error === "object" ? error : { code: error, message };
+    super(cause.message ?? `the server answers ${status}`);
     this.status = status;
-    this.code = body.error;
+    this.code = cause.code;
+    this.earliestOffset = headers.get("stream-earliest-offset");
   }
 }
 
@@ -66,7 +75,25 @@ export async function call(url, options = {}, token = currentToken()) {
   if (response.status === 401 && token === currentToken() && url !== `${base}/metrics`) {
     events.dispatchEvent(new Event("denied"));
   }
-  throw new Refusal(response.status, await response.json().catch(() => ({})));
+  throw new Refusal(response, await response.json().catch(() => ({})));
+}
+
+/** @param {string} text A header's value is a string of bytes, while this may be any text. */
+export const headerValue = (text) => String.fromCharCode(...new TextEncoder().encode(text));
+
+/**
+ * @param {Response} response
+ * @param {number} limit
+ * @returns {Promise<Uint8Array | undefined>} Nothing if the body is larger.
+ */
+export async function readAtMost(response, limit) {
+  const [reader, pieces] = [response.body?.getReader(), /** @type {BlobPart[]} */ ([])];
+  for (let length = 0, piece; (piece = (await reader?.read())?.value);) {
+    length += piece.length;
+    if (length > limit) return reader?.cancel().then(() => undefined);
+    pieces.push(piece);
+  }
+  return new Uint8Array(await new Blob(pieces).arrayBuffer());
 }
 
 /**

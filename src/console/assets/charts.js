@@ -2,8 +2,11 @@
 
 import { Refusal, base, call } from "./api.js";
 import { element, part } from "./dom.js";
+import { size } from "./format.js";
 
 const POINTS = 60;
+/** In seconds. The manual advises an alert beyond it. */
+const WORRYING_LAG = 10;
 const SVG = "http://www.w3.org/2000/svg";
 
 /** @param {string} label */
@@ -26,7 +29,8 @@ function chart(label) {
   return { figure: element("figure", "", element("figcaption", "", label, latest), svg), add };
 }
 
-const charts = [chart("Appends/s"), chart("Readers"), chart("Latency, ms")];
+const charts = [chart("Appends/s"), chart("Readers"), chart("Latency, ms"), chart("Bucket lag, s")];
+charts[3].figure.hidden = true;
 charts[2].figure.title = "The mean time that an append took";
 /** @type {{at: number, appends: number, answered: number, seconds: number} | undefined} */
 let previous;
@@ -60,6 +64,12 @@ export async function refreshCharts() {
     seconds: total('request_duration_seconds_sum{operation="append"}'),
   };
   charts[1].add(total("live_readers"));
+  // The bucket's metrics exist on every server, but only one that has a bucket has ever listed it.
+  charts[3].figure.hidden = !total("object_store_list_requests");
+  const [lag, backlog] = [total("object_store_lag_seconds"), size(total("object_store_backlog_bytes"))];
+  charts[3].add(lag);
+  charts[3].figure.title = `The age of the oldest write that the bucket lacks. The backlog is ${backlog}.`;
+  charts[3].figure.classList.toggle("worrying", lag > WORRYING_LAG);
   // The counters start again with the server.
   if (previous && now.answered >= previous.answered) {
     charts[0].add((now.appends - previous.appends) / (now.at - previous.at));

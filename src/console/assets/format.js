@@ -6,7 +6,29 @@ const TOKENS = /"[^"\\]*(?:\\.[^"\\]*)*"|[[\]{},:]|[^\s"[\]{},:]+/g;
 const LINE_LENGTH = 100;
 /** A message with more is shown as it is, since each token would be an element. */
 const MAX_TOKENS = 2000;
-const MAX_CHARACTERS = 50_000;
+export const MAX_CHARACTERS = 50_000;
+const HEX = Array.from({ length: 256 }, (_, byte) => byte.toString(16).padStart(2, "0"));
+
+/** @typedef {"json" | "text" | "hex"} View */
+
+/**
+ * @param {string} contentType
+ * @param {boolean} isJson
+ * @returns {View} Lines are found by their bytes, which does not work in UTF-16.
+ */
+export function usualView(contentType, isJson) {
+  if (isJson) return "json";
+  return /^text\/|json|xml/i.test(contentType) && !/utf-16/i.test(contentType) ? "text" : "hex";
+}
+
+/** @param {string} contentType A charset that the browser does not know is read as UTF-8. */
+export function decoderFor(contentType) {
+  try {
+    return new TextDecoder(contentType.match(/charset="?([\w-]+)/i)?.[1]);
+  } catch {
+    return new TextDecoder();
+  }
+}
 
 /** @param {number} bytes */
 export function size(bytes) {
@@ -16,34 +38,32 @@ export function size(bytes) {
 
 /**
  * Works on the text, since parsing would round large numbers.
- * @param {string} json
- */
-export const tokensOf = (json) => json.match(TOKENS) ?? [];
-
-/**
  * @param {string} page A JSON array.
- * @returns {string[][]} The tokens of each element.
+ * @returns {string[]} The text of each element.
  */
-export function messagesOf(page) {
-  /** @type {string[][]} */
-  const messages = [[]];
-  let depth = 0;
-  for (const token of tokensOf(page).slice(1, -1)) {
-    depth += Number(token === "[" || token === "{") - Number(token === "]" || token === "}");
-    if (token === "," && depth === 0) messages.push([]);
-    else messages[messages.length - 1].push(token);
+export function elementsOf(page) {
+  const elements = [];
+  for (let [at, start, depth, isInString] = [1, 1, 0, false]; at < page.length; at++) {
+    const character = page[at];
+    if (isInString) {
+      if (character === "\\") at++;
+      else if (character === '"') isInString = false;
+    } else if (character === '"') isInString = true;
+    else if (character === "[" || character === "{") depth++;
+    else if (depth > 0) depth -= Number(character === "]" || character === "}");
+    else if ((character === "," || character === "]") && at > start) {
+      elements.push(page.slice(start, at));
+      start = at + 1;
+    }
   }
-  return messages.filter((tokens) => tokens.length);
+  return elements;
 }
 
-/** @param {string[]} tokens */
-export function asJson(tokens) {
-  const [shown, text] = [element("div", "message"), tokens.join("")];
-  if (tokens.length > MAX_TOKENS || text.length > MAX_CHARACTERS) {
-    shown.append(text.slice(0, MAX_CHARACTERS));
-    if (text.length > MAX_CHARACTERS) shown.append(element("span", "note", "The rest of this message is left out."));
-    return shown;
-  }
+/** @param {string} json */
+export function asJson(json) {
+  const tokens = json.length > MAX_CHARACTERS ? undefined : (json.match(TOKENS) ?? []);
+  if (!tokens || tokens.length > MAX_TOKENS) return element("div", "", json);
+  const [shown, text] = [element("div", ""), tokens.join("")];
   let [depth, pending] = [0, ""];
   /** @param {string} otherwise */
   const lineBreak = (otherwise) => (text.length > LINE_LENGTH ? `\n${"  ".repeat(Math.min(depth, 32))}` : otherwise);
@@ -62,6 +82,9 @@ export function asJson(tokens) {
   return shown;
 }
 
+/** @param {Uint8Array} bytes */
+export const hexDigits = (bytes) => Array.from(bytes, (byte) => HEX[byte]).join(" ");
+
 /**
  * @param {Uint8Array} bytes
  * @param {number} start The position of the first.
@@ -70,11 +93,11 @@ export function asHex(bytes, start) {
   let text = "";
   for (let at = 0; at < bytes.length; at += 16) {
     const row = [...bytes.subarray(at, at + 16)];
-    const digits = row.map((byte) => byte.toString(16).padStart(2, "0")).join(" ");
+    const digits = hexDigits(bytes.subarray(at, at + 16));
     const letters = row.map((byte) => (byte >= 32 && byte < 127 ? String.fromCharCode(byte) : ".")).join("");
     text += `${(start + at).toString(16).padStart(8, "0")}  ${digits.padEnd(47)}  ${letters}\n`;
   }
-  return element("span", "", text);
+  return element("div", "hex", text);
 }
 
 /** @param {string} text Such as `de ad be ef`. */

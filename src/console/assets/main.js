@@ -1,47 +1,41 @@
-// Wires the parts together. The stream on show is named in the URL's fragment.
+// Wires the parts together. The view on show is named in the URL's fragment.
 
 import { append, askForToken, changeSettings, create, end, fork } from "./actions.js";
 import { curl, events, urlOf } from "./api.js";
 import { refreshCharts, resetCharts } from "./charts.js";
-import { button, byId, describe, dialog, part, sleep } from "./dom.js";
-import { lookUp, showSnapshot, storeSnapshot } from "./history.js";
-import { choose, listCommand, refreshList, startList } from "./list.js";
-import {
-  followVisibility,
-  openStream,
-  reopenIfBack,
-  refreshMetadata,
-  restartTail,
-  streamCommand,
-  togglePause,
-  viewChoice,
-} from "./stream.js";
+import { button, byId, part, sleep } from "./dom.js";
+import { startKeys } from "./keys.js";
+import { listCommand, refreshList, routeList, startList } from "./list.js";
+import { currentRoute, linkBesideList } from "./route.js";
+import { openServerPage, refreshServerPage, serverCommand } from "./server.js";
+import { showProblem } from "./status.js";
+import { followVisibility, openStream, refreshStream, showView, startControls, streamCommand } from "./stream.js";
 
 const REFRESH_PAUSE = 2000;
 /** Somebody who has dismissed the prompt is not asked again every few seconds. */
 let hasAsked = false;
-
-function chosenName() {
-  try {
-    return decodeURIComponent(location.hash.slice(1));
-  } catch {
-    return location.hash.slice(1);
-  }
-}
+/** @type {string | undefined} */
+let shownName;
 
 function showCommand() {
-  const command = streamCommand() || listCommand();
+  const command = serverCommand() || streamCommand() || listCommand();
   if (part("curl").textContent !== command) part("curl").textContent = command;
 }
 
 async function route() {
-  const name = chosenName();
-  document.title = name ? `${name} · durable-streams` : "durable-streams";
+  const { name, parameters } = currentRoute();
+  const serverPage = openServerPage(name, parameters);
+  document.title = name ? `${serverPage ?? name} · durable-streams` : "durable-streams";
   part("welcome").hidden = Boolean(name) || !part("welcome-title").textContent;
-  choose(name);
-  const opened = openStream(name);
-  part(name ? "name" : "search").focus();
-  await opened;
+  byId("back", HTMLAnchorElement).href = linkBesideList("");
+  routeList();
+  if (name === shownName) showView();
+  else {
+    shownName = name;
+    const opened = openStream(serverPage ? "" : name);
+    if (!serverPage) part(name ? "name" : "search").focus();
+    await opened;
+  }
   showCommand();
 }
 
@@ -53,7 +47,7 @@ function welcome(isEmpty) {
   ].join("\n");
   if (part("first-steps").textContent !== steps) part("first-steps").textContent = steps;
   part("welcome-title").textContent = isEmpty ? "Make your first stream" : "Choose a stream, or make one";
-  part("welcome").hidden = Boolean(chosenName());
+  part("welcome").hidden = Boolean(currentRoute().name);
   showCommand();
 }
 
@@ -77,48 +71,34 @@ form.onsubmit = (event) => {
 form.onkeydown = (event) => {
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) form.requestSubmit();
 };
-document.onkeydown = (event) => {
-  if (event.key !== "/" || dialog.open || document.activeElement?.matches("input, textarea")) return;
-  event.preventDefault();
-  part("search").focus();
-};
 button("create").onclick = create;
 button("fork").onclick = fork;
-/** @param {unknown} error */
-const showProblem = (error) => (part("problem").textContent = describe(error));
 button("settings").onclick = () => changeSettings().catch(showProblem);
-button("look-up").onclick = lookUp;
-button("show-snapshot").onclick = () => showSnapshot().catch(showProblem);
-button("store-snapshot").onclick = storeSnapshot;
 button("close").onclick = () => end("Close");
 button("delete").onclick = () => end("Delete");
 button("set-token").onclick = askForToken;
 button("copy").onclick = copyCommand;
-button("pause").onclick = () => {
-  togglePause();
-  showCommand();
-};
-viewChoice.onchange = () => {
-  restartTail();
-  showCommand();
-};
 addEventListener("hashchange", route);
+events.addEventListener("route", route);
 document.addEventListener("visibilitychange", followVisibility);
 events.addEventListener("denied", () => {
   if (!hasAsked) askForToken();
   hasAsked = true;
 });
 events.addEventListener("token", () => {
-  hasAsked = false;
+  [hasAsked, shownName] = [false, undefined];
   resetCharts();
   route();
   refreshList();
 });
 
 startList(welcome);
+startControls(showCommand);
+startKeys();
 resetCharts();
 route();
 for (;;) {
-  if (!document.hidden) await Promise.all([refreshList(), refreshCharts(), refreshMetadata(), reopenIfBack()]);
+  if (!document.hidden) await Promise.all([refreshList(), refreshCharts(), refreshStream(), refreshServerPage()]);
+  showCommand();
   await sleep(REFRESH_PAUSE);
 }

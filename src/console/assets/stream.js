@@ -1,198 +1,303 @@
-// One stream's page: its metadata, its tail, and the controls around them.
+// One stream's page: it shows the view that the route names, with that view's controls.
 
 import { Refusal, call, curl, urlOf } from "./api.js";
-import { button, byId, element, part, sleep } from "./dom.js";
-import { size } from "./format.js";
-import { Tail, position, report } from "./tail.js";
+import { followDocument, showVersion } from "./content.js";
+import { anchor, button, byId, describe, element, part, update } from "./dom.js";
+import { downloadBody, downloadStream } from "./download.js";
+import { Feed } from "./feed.js";
+import { patternOf } from "./filter.js";
+import { showForks } from "./forks.js";
+import { usualView } from "./format.js";
+import { lookUp, rangeUrl, showRange } from "./lookup.js";
+import { fetchMetadata, offerActions, refreshMetadata, showMetadata } from "./metadata.js";
+import { isOffset, localTime, parsePoint } from "./offset.js";
+import { Pages } from "./pages.js";
+import { currentRoute, linkBesideList, linkWith, navigate } from "./route.js";
+import { showSnapshots, snapshotUrl, storeSnapshot } from "./snapshots.js";
+import { persistently, report, showProblem } from "./status.js";
+
+const TYPING_PAUSE = 200;
+const CONTROLS = ["filter", "go", "ends", "view", "pause", "look-up", "store-snapshot", "download"];
 
 export const viewChoice = byId("view", HTMLSelectElement);
+const [filterField, pointField] = [byId("filter", HTMLInputElement), byId("point", HTMLInputElement)];
 
 /**
  * @typedef {object} Opened
  * @property {string} name
- * @property {string} contentType
  * @property {string} kind
+ * @property {string} contentType
+ * @property {Headers} headers
+ * @property {AbortSignal} signal It is aborted when the user leaves the stream.
+ * @property {boolean} isJson
+ * @property {boolean} isClosed
+ * @property {string} earliestOffset
+ * @property {string} nextOffset
+ * @property {string[]} snapshots
  * @property {string} [createdAt]
- * @property {boolean} [isJson]
- * @property {string} [nextOffset]
- * @property {string | null} [snapshotOffset]
+ * @property {string} [forkedFrom]
+ * @property {string} [forkOffset]
+ *
+ * @typedef {object} Showing
+ * @property {string[]} controls
+ * @property {() => string} command The same, for curl.
+ * @property {() => unknown} [download]
+ * @property {(isPaused: boolean) => void} [setPaused]
+ * @property {(offset: string) => unknown} [choose] Marks a row, if that is on the page already.
+ *
+ * @typedef {import("./route.js").Parameters} Parameters
  */
 
 /** @type {Opened | undefined} */
 export let current;
-/** @type {Tail | undefined} */
-let tail;
-let [isPaused, isShowingPast, hasNews, opening] = [false, false, false, new AbortController()];
+/** @type {Showing | undefined} */
+let showing;
+/** @type {Parameters} */
+let shownParameters = {};
+let [isPaused, hasNews, opening, viewing] = [false, false, new AbortController(), new AbortController()];
 
-export function streamCommand() {
-  if (!current || !tail) return "";
-  if (current.kind === "document") return curl(urlOf(current.name), "-N -H 'Subscribe: true'");
-  return curl(urlOf(current.name, { last: String(tail.last), live: isPaused ? "" : "sse" }), isPaused ? "" : "-N");
-}
+export const streamCommand = () => showing?.command() ?? "";
+const onNews = () => (hasNews = true);
 
 /** @param {string} name Empty for none. */
 export async function openStream(name) {
   opening.abort();
-  tail?.stop();
-  [current, tail, opening] = [undefined, undefined, new AbortController()];
+  [current, opening] = [undefined, new AbortController()];
   const { signal } = opening;
   if (part("name").textContent !== name) byId("data", HTMLTextAreaElement).value = "";
   part("stream").hidden = !name;
   part("name").textContent = name;
-  for (const id of ["metadata", "tail", "problem"]) part(id).replaceChildren();
-  offer({});
-  report("waiting", "Connecting…");
-  while (name && !signal.aborted) {
-    try {
-      const { headers } = await fetchMetadata(name, signal);
-      /** @type {import("./api.js").Listed | undefined} */
-      const listed = (await (await call(urlOf("__ds/streams", { prefix: name, limit: "1" }), { signal })).json())
-        .streams[0];
-      current = {
-        name,
-        contentType: headers.get("content-type") ?? "",
-        kind: listed?.kind ?? "stream",
-        createdAt: listed?.created_at,
-      };
-      current.isJson = isJson(current);
-      viewChoice.options[0].disabled = !current.isJson;
-      viewChoice.value = isJson(current) ? "json" : /^text\/|json|xml/i.test(current.contentType) ? "text" : "hex";
-      showMetadata(headers);
-      return restartTail();
-    } catch (error) {
-      if (!(error instanceof Refusal) || error.status >= 500 || error.status === 429) await sleep(1000);
-      else
-        return report(
-          "failed",
-          error.status < 404 ? "Reading it needs a token that covers it" : "There is no such stream",
-        );
-    }
+  for (const id of ["metadata", "tabs"]) part(id).replaceChildren();
+  clearView();
+  showControls();
+  offerActions();
+  if (!name) return;
+  try {
+    current = await persistently(signal, () => fetchMetadata(name, signal));
+  } catch (error) {
+    if (signal.aborted) return;
+    const isDenied = error instanceof Refusal && [401, 403].includes(error.status);
+    return report("failed", isDenied ? "Reading it needs a token that covers it" : "There is no such stream");
   }
+  showMetadata(current);
+  showView();
 }
 
-/** @param {{contentType: string, kind: string}} resource */
-const isJson = ({ contentType, kind }) =>
-  (kind === "document" ? /^[^;]*[/+]json\s*(;|$)/i : /^application\/json\s*(;|$)/i).test(contentType);
+function clearView() {
+  viewing.abort();
+  [showing, isPaused, viewing] = [undefined, false, new AbortController()];
+  for (const id of ["tail", "problem", "edge-note"]) part(id).replaceChildren();
+  part("earlier").hidden = part("later").hidden = true;
+  report("waiting", "Connecting…");
+}
 
-export function restartTail() {
+function showControls() {
+  for (const id of CONTROLS) part(id).hidden = !showing?.controls.includes(id);
+  button("pause").textContent = isPaused ? "Resume" : "Pause";
+}
+
+/**
+ * Shows what the route names, and leaves alone what is on show already.
+ * @param {boolean} [isAskedFor] The user has asked to go to a point, and may have scrolled away from it since.
+ */
+export function showView(isAskedFor = false) {
   if (!current) return;
-  tail?.stop();
-  isShowingPast = false;
-  const view = /** @type {import("./tail.js").View} */ (viewChoice.value);
-  const subject = { name: current.name, view, isJson: isJson(current), isDocument: current.kind === "document" };
-  tail = new Tail(subject, () => (hasNews = true));
-  const hint = subject.isJson
+  const { prefix: _, flat: __, ...parameters } = currentRoute().parameters;
+  const { at = "", filter = "" } = parameters;
+  const changed = Object.keys({ ...parameters, ...shownParameters }).filter(
+    (key) => parameters[key] !== shownParameters[key],
+  );
+  shownParameters = parameters;
+  showTabs(current, parameters);
+  filterField.value = filter;
+  pointField.value = at === "-1" ? "" : isOffset(at) || Number.isNaN(Date.parse(at)) ? at : localTime(at);
+  if (showing && !changed.length && !isAskedFor) return;
+  if (changed.every((key) => key === "at") && showing?.choose?.(at)) return;
+  clearView();
+  const allowed = current.isJson ? ["json", "text", "hex"] : ["text", "hex"];
+  viewChoice.options[0].disabled = !current.isJson;
+  viewChoice.value = allowed.find((view) => view === parameters.view) ?? usualView(current.contentType, current.isJson);
+  const view = /** @type {import("./format.js").View} */ (viewChoice.value);
+  part("tail").dataset.view = view;
+  const hint = current.isJson
     ? "A JSON value, or an array of messages"
     : view === "hex"
       ? "Hex, such as de ad"
       : "Text";
   byId("data", HTMLTextAreaElement).placeholder = hint;
+  showing = startView(current, view, parameters, viewing.signal);
+  showControls();
+  if (document.hidden) followVisibility();
+}
+
+/**
+ * @param {Opened} stream
+ * @param {Parameters} parameters
+ */
+function showTabs({ name, kind, snapshots }, { tab = "" }) {
+  const count = snapshots.length ? ` (${snapshots.length})` : "";
+  const tabs =
+    kind === "document"
+      ? { "": "Content", history: "History" }
+      : { "": "Messages", snapshots: `Snapshots${count}`, forks: "Forks" };
+  const links = Object.entries(tabs).map(([key, label]) =>
+    Object.assign(anchor(linkBesideList(name, { tab: key }), label), { ariaCurrent: key === tab ? "page" : null }),
+  );
+  update(part("tabs"), links);
+}
+
+/**
+ * @param {Opened} stream
+ * @param {import("./format.js").View} view
+ * @param {Parameters} parameters
+ * @param {AbortSignal} signal
+ * @returns {Showing}
+ */
+function startView(stream, view, parameters, signal) {
+  const { name } = stream;
+  const { tab, version, from, until, limit } = parameters;
+  /** @param {unknown} error */
+  const explain = (error) => signal.aborted || part("tail").append(element("p", "problem", describe(error)));
+  if (stream.kind === "document") {
+    if (tab === "history") return startFeed(stream, view, parameters, signal);
+    if (!version) return startDocument(stream, view, signal);
+    showVersion(name, version, view, signal).catch(explain);
+    const command = () => curl(urlOf(name), `-H 'Version: ${version.replaceAll("'", "'\\''")}'`);
+    return { controls: ["view", "download"], command, download: () => downloadBody(stream, { version }) };
+  }
+  if (tab === "forks") {
+    showForks(stream, signal).catch(explain);
+    return { controls: [], command: () => curl(urlOf("__ds/streams")) };
+  }
+  if (tab === "snapshots") {
+    const snapshot = parameters.snapshot ?? stream.snapshots.at(-1);
+    showSnapshots(stream, snapshot, signal).catch(explain);
+    return {
+      controls: snapshot ? ["store-snapshot", "download"] : ["store-snapshot"],
+      command: () => (snapshot ? curl(snapshotUrl(name, snapshot)) : ""),
+      download: () => downloadBody(stream, { snapshot }),
+    };
+  }
+  if (!(from || until || limit)) return startFeed(stream, view, parameters, signal);
+  showRange(stream, parameters, signal).catch(explain);
+  isPaused = true;
+  const setPaused = () => isPaused || navigate(linkBesideList(name));
+  return { controls: ["pause", "look-up"], command: () => curl(rangeUrl(name, parameters)), setPaused };
+}
+
+/**
+ * @param {Opened} stream
+ * @param {import("./format.js").View} view
+ * @param {Parameters} parameters
+ * @param {AbortSignal} signal
+ * @returns {Showing}
+ */
+function startFeed(stream, view, { at = "", filter }, signal) {
+  const pages = new Pages(stream, view);
+  const pattern = patternOf(filter, stream.isJson && !pages.isDocument);
+  const feed = new Feed(pages, pattern, onNews);
+  signal.addEventListener("abort", () => feed.stop());
+  feed.open(at);
+  const start = at && (isOffset(at) || !pages.isDocument) ? { [isOffset(at) ? "offset" : "since"]: at } : undefined;
+  // Blocks of hex that match would make no file that anybody could use.
+  const matching = pattern && (stream.isJson || pages.hasLines) ? { pages, pattern } : undefined;
+  return {
+    controls: ["filter", "go", "ends", "pause", ...(pages.isDocument ? [] : ["view", "look-up", "download"])],
+    command: () => {
+      const live = isPaused || pages.isDocument ? "" : "sse";
+      return curl(urlOf(stream.name, { ...(start ?? { last: String(pages.count) }), live }), live && "-N");
+    },
+    download: () => downloadStream(stream, matching),
+    setPaused: (paused) => feed.setPaused(paused),
+    choose: (offset) => {
+      const row = feed.viewport.choose(offset);
+      row?.scrollIntoView({ block: "nearest" });
+      return row;
+    },
+  };
+}
+
+/**
+ * @param {Opened} stream
+ * @param {import("./format.js").View} view
+ * @param {AbortSignal} signal
+ * @returns {Showing}
+ */
+function startDocument(stream, view, signal) {
+  let polling = new AbortController();
+  /** @param {boolean} paused */
+  const setPaused = (paused) => {
+    polling.abort();
+    if (paused) return report("waiting", "Paused");
+    polling = new AbortController();
+    const either = AbortSignal.any([signal, polling.signal]);
+    followDocument(stream.name, view, onNews, either).catch(
+      (error) => either.aborted || report("failed", describe(error)),
+    );
+  };
   setPaused(false);
+  return {
+    controls: ["view", "pause", "download"],
+    command: () => curl(urlOf(stream.name), "-N -H 'Subscribe: true'"),
+    download: () => downloadBody(stream, {}),
+    setPaused,
+  };
 }
 
 /** A browser has six connections to a server, so a tab that nobody sees gives up its long-poll. */
 export function followVisibility() {
-  if (document.hidden) tail?.stop();
-  else if (!isPaused) tail?.run();
+  if (!isPaused && part("status").dataset.state !== "failed") showing?.setPaused?.(document.hidden);
 }
 
-/** Picks a stream up once it has been created, or created anew. */
-export async function reopenIfBack() {
+/** Fetches the metadata again if the stream has changed, and picks a stream up once it is created, or created anew. */
+export async function refreshStream() {
   const name = part("name").textContent;
-  if (!name || part("status").dataset.state !== "failed") return;
-  offer({});
-  const isBack = await call(urlOf(name), { method: "HEAD" }).catch(() => false);
-  if (isBack && name === part("name").textContent) await openStream(name);
+  if (name && part("status").dataset.state === "failed") {
+    offerActions();
+    const isBack = await call(urlOf(name), { method: "HEAD" }).catch(() => false);
+    if (isBack && name === part("name").textContent) await openStream(name);
+  } else if (current && hasNews) {
+    hasNews = false;
+    await refreshMetadata(current);
+  }
 }
 
-export const togglePause = () => (isShowingPast ? restartTail() : setPaused(!isPaused));
-
-/**
- * Shows something else in place of the tail, until the user resumes that.
- * @param {string} status
- * @param {HTMLElement[]} pieces
- */
-export function showInstead(status, pieces) {
-  setPaused(true);
-  [isShowingPast, button("pause").hidden] = [true, false];
-  part("tail").replaceChildren(...pieces);
-  part("tail").scrollTop = 0;
-  report("waiting", status);
+/** @param {string} at */
+export function goTo(at) {
+  part("problem").textContent = "";
+  const link = linkWith({ at });
+  if (link === location.hash) showView(true);
+  else navigate(link);
 }
 
-/** @param {boolean} paused */
-function setPaused(paused) {
-  isPaused = paused;
-  button("pause").textContent = paused ? "Resume" : "Pause";
-  if (!paused) return void tail?.run();
-  tail?.stop();
-  report("waiting", "Paused");
-}
-
-/** Fetches the metadata again, if the stream has changed. A failure shows in the tail's status. */
-export async function refreshMetadata(isForced = false) {
-  if (!current || !(hasNews || isForced)) return;
-  hasNews = false;
-  const response = await fetchMetadata(current.name, opening.signal).catch(() => undefined);
-  if (response) showMetadata(response.headers);
-}
-
-/**
- * @param {string} name
- * @param {AbortSignal} signal
- */
-function fetchMetadata(name, signal) {
-  return call(urlOf(name, { fork_source: "true" }), { method: "HEAD", signal });
-}
-
-/** @param {Headers} headers */
-function showMetadata(headers) {
-  if (!current) return;
-  const [earliest, next] = [headers.get("stream-earliest-offset") ?? "", headers.get("stream-next-offset") ?? ""];
-  [current.nextOffset, current.snapshotOffset] = [next, headers.get("stream-snapshot-offset")];
-  /** @param {string | null | undefined} time */
-  const local = (time) => time && new Date(time).toLocaleString();
-  /** @param {string} name @param {string} unit */
-  const measured = (name, unit) => headers.has(name) && `${headers.get(name)} ${unit}`;
-  const facts = {
-    Type: current.contentType,
-    Kind: current.kind !== "stream" && current.kind,
-    Size: size(next ? position(next) - position(earliest) : Number(headers.get("content-length"))),
-    Created: local(current.createdAt),
-    "Next offset": next,
-    "Earliest offset": position(earliest) > 0 && earliest,
-    Snapshot: current.snapshotOffset,
-    "Compacted by": headers.get("stream-compact-by"),
-    "Compacted to": headers.get("stream-compacted-to"),
-    "Forked from": decodeURIComponent(headers.get("stream-forked-from") ?? ""),
-    "Fork offset": headers.get("stream-fork-offset"),
-    Version: headers.get("version"),
-    "Merge type": headers.get("merge-type"),
-    TTL: measured("stream-ttl", "s"),
-    Expires: local(headers.get("stream-expires-at")),
-    Retention: [measured("stream-retention-seconds", "s"), measured("stream-retention-bytes", "B")]
-      .filter(Boolean)
-      .join(", "),
+/** @param {() => void} onChange Told when the command for curl changes without the route. */
+export function startControls(onChange) {
+  let typing = 0;
+  filterField.oninput = () => {
+    clearTimeout(typing);
+    const { signal } = opening;
+    const apply = () => signal.aborted || navigate(linkWith({ filter: filterField.value }), true);
+    typing = window.setTimeout(apply, TYPING_PAUSE);
   };
-  const known = Object.entries(facts).filter(([, value]) => value);
-  part("metadata").replaceChildren(
-    ...known.map(([term, value]) => element("div", "", element("dt", "", term), element("dd", "", String(value)))),
-  );
-  const isOpen = !headers.has("stream-closed");
-  offer({
-    append: isOpen && current.kind === "stream",
-    fork: current.kind !== "document",
-    delete: true,
-    pause: isOpen,
-  });
-}
-
-/** @param {{append?: boolean, fork?: boolean, delete?: boolean, pause?: boolean}} actions */
-function offer(actions) {
-  part("append").hidden = button("close").disabled = !actions.append;
-  [button("fork").disabled, button("delete").disabled] = [!actions.fork, !actions.delete];
-  button("settings").disabled = !actions.delete;
-  button("look-up").hidden = button("store-snapshot").hidden = !actions.fork;
-  button("show-snapshot").hidden = !actions.fork || !current?.snapshotOffset;
-  button("pause").hidden = !actions.pause && !isPaused;
+  part("go").onsubmit = (event) => {
+    event.preventDefault();
+    try {
+      goTo(pointField.value.trim() && parsePoint(pointField.value));
+      part("scroller").focus();
+    } catch (error) {
+      showProblem(error);
+    }
+  };
+  button("to-start").onclick = () => goTo("-1");
+  button("to-end").onclick = () => goTo("");
+  viewChoice.onchange = () => navigate(linkWith({ view: viewChoice.value }), true);
+  button("pause").onclick = () => {
+    isPaused = !isPaused;
+    showing?.setPaused?.(isPaused);
+    showControls();
+    onChange();
+  };
+  button("look-up").onclick = () => current && lookUp(current);
+  button("store-snapshot").onclick = () => current && storeSnapshot(current);
+  button("download").onclick = () => showing?.download?.();
 }
