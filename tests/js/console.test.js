@@ -1,38 +1,14 @@
-// The console, in Chromium. With SCREENSHOTS set to a folder, it leaves pictures there.
+// The console, in Chromium: finding, changing and tailing streams.
 
 import { execSync } from "node:child_process";
 
-import { afterAll, afterEach, beforeAll, expect, test } from "vitest";
+import { expect, test } from "vitest";
 
-import { launchBrowser, openPage } from "./browser.js";
-import { startServer, temporaryDirectory } from "./server.js";
-
-let browser, server, page, faults, origins;
-
-beforeAll(async () => (browser = await launchBrowser()));
-afterAll(() => browser.close());
-afterEach(async () => {
-  await page.close();
-  await server.stop();
-  expect([faults, [...origins]]).toEqual([[], [server.origin]]);
-});
-
-const visit = async (path, options) =>
-  ({ page, faults, origins } = await openPage(browser, server.origin + path, options));
-const textOf = (selector) => expect.poll(() => page.locator(selector).innerText());
-const press = (name, within = page) => within.getByRole("button", { name, exact: true }).click();
-const confirm = (name) => press(name, page.getByRole("dialog"));
-const picture = (name) =>
-  process.env.SCREENSHOTS && page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png` });
-
-async function send(method, name, type, body, headers = {}) {
-  const url = `${server.origin}/v1/stream/${encodeURIComponent(name)}`;
-  const response = await fetch(url, { method, body, headers: { "content-type": type, ...headers } });
-  expect(response.ok).toBe(true);
-}
+import { confirm, follow, page, picture, press, send, serve, server, textOf, visit } from "./console.js";
+import { temporaryDirectory } from "./server.js";
 
 test("an empty server shows commands that make the first stream", async () => {
-  server = await startServer([]);
+  await serve();
   expect(server.log.join("\n")).toContain(`${server.origin}/console`);
   await visit("/");
   await textOf("#welcome").toContain("Make your first stream");
@@ -43,7 +19,7 @@ test("an empty server shows commands that make the first stream", async () => {
 });
 
 test("a stream is created, tailed, paused, forked, closed and deleted", async () => {
-  server = await startServer(["--stream-root", "/"]);
+  await serve(["--stream-root", "/"]);
   await visit("/console");
   await press("New");
   await page.keyboard.type("chat/1\n");
@@ -89,13 +65,13 @@ test("a stream is created, tailed, paused, forked, closed and deleted", async ()
 
 test("the tail goes on after the server has crashed", async () => {
   const data = temporaryDirectory();
-  server = await startServer(["--data-dir", data.path]);
+  await serve(["--data-dir", data.path]);
   await send("PUT", "log", "text/plain", "before é");
   await visit("/console#log");
   await textOf("#status").toBe("Live");
   await server.stop("SIGKILL");
   await textOf("#status").toBe("Reconnecting…");
-  server = await startServer(["--data-dir", data.path], server.port);
+  await serve(["--data-dir", data.path], server.port);
   await textOf("#status").toBe("Live");
   for (const byte of Buffer.from(", after 🌍")) await send("POST", "log", "text/plain", Buffer.of(byte));
   await textOf("#tail").toBe("before é, after 🌍");
@@ -104,7 +80,7 @@ test("the tail goes on after the server has crashed", async () => {
 });
 
 test("a token is asked for, checked, and kept out of sight", async () => {
-  server = await startServer(["--auth-token", "open-sesame"]);
+  await serve(["--auth-token", "open-sesame"]);
   await send("PUT", "private", "text/plain", "the secret", { authorization: "Bearer open-sesame" });
   await visit("/console#private");
   await page.getByRole("dialog").getByLabel("Token").fill("wrong");
@@ -121,13 +97,16 @@ test("a token is asked for, checked, and kept out of sight", async () => {
 });
 
 test("names and contents that are HTML stay text", async () => {
-  server = await startServer([]);
+  await serve();
   const html = `<img src=x onerror=alert(1)><b>'"$(echo hi)&amp;#?%</b><script>alert(2)</script>`;
   await send("PUT", html, "text/html", html);
   await send("PUT", "json", "application/json", JSON.stringify({ [html]: html }));
   await send("PUT", "document", "text/html", html, { version: JSON.stringify(html) });
   await visit("/console");
   for (const name of ["json", "document", html]) {
+    // The slashes of the closing tags make folders.
+    for (const { index } of name.matchAll(/\//g))
+      await page.getByTitle(name.slice(0, index + 1), { exact: true }).click();
     await page.getByTitle(name, { exact: true }).click();
     await textOf("#name").toBe(name);
     await textOf("#tail").toContain(name === "json" ? JSON.stringify(html) : html);
@@ -140,9 +119,10 @@ test("names and contents that are HTML stay text", async () => {
 });
 
 test("many streams are searched and paged by keyboard, on a phone in the dark", async () => {
-  server = await startServer([]);
+  await serve();
   for (let number = 100; number < 220; number++) await send("PUT", `s/${number}`, "image/png", Buffer.of(0x89, number));
   await visit("/console", { viewport: { width: 375, height: 553 }, colorScheme: "dark" });
+  await page.getByLabel("Folders", { exact: true }).uncheck();
   await press("Next");
   await textOf("#streams li:first-child").toContain("s/150");
   await picture("phone-list");
@@ -163,7 +143,7 @@ test("many streams are searched and paged by keyboard, on a phone in the dark", 
 });
 
 test("of a large or fast stream only the end is shown, and the charts count the appends", async () => {
-  server = await startServer([]);
+  await serve();
   const batch = (first) =>
     JSON.stringify(Array.from({ length: 50_000 }, (_, at) => ({ n: first + at, pad: "x".repeat(40) })));
   await send("PUT", "big", "application/json", batch(0));
@@ -183,7 +163,7 @@ test("of a large or fast stream only the end is shown, and the charts count the 
 });
 
 test("a stream's past is looked up, and its snapshot and settings are changed", async () => {
-  server = await startServer([]);
+  await serve();
   await send("PUT", "s", "application/json", '[{"k":"<b>old</b>"},{"k":12345678901234567890},{"k":3}]');
   await visit("/console#s");
   await textOf("#tail").toContain('{"k": 3}');
@@ -196,13 +176,17 @@ test("a stream's past is looked up, and its snapshot and settings are changed", 
   await confirm("Show");
   await textOf("#tail").toMatch(/Z \d+_0+\s+{"k": "<b>old<\/b>"}\s+\S+Z \S+\s+{"k": 12345678901234567890}\s+The next/);
   await picture("past");
+  await page.reload();
+  await textOf("#status").toBe("Showing 2 from the past");
+  await press("Resume");
+  await textOf("#tail").toContain('{"k": 3}');
 
+  await follow("Snapshots");
   await press("Store snapshot");
   await page.getByLabel("Content", { exact: true }).fill('{"sum":"<i>3</i>"}');
   await confirm("Store");
-  await press("Show snapshot");
   await textOf("#tail").toContain('{"sum": "<i>3</i>"}');
-  await press("Resume");
+  await follow("Messages");
   await textOf("#tail").toContain('{"k": 3}');
 
   await press("Settings");
