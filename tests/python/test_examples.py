@@ -4,29 +4,43 @@ In an example, `# → TEXT` after a command says that the command prints TEXT.
 """
 
 import base64
+import itertools
 import json
 import os
+import random
 import re
+import socket
 import subprocess
+import sys
 import threading
 import uuid
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
 
-from conftest import PATIENCE, documented, free_port
+from conftest import PATIENCE, documented
 
 REPOSITORY = Path(__file__).parents[2]
 FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
+# These lie below the kernel's own, so no connection takes one while an example's server restarts.
+PORTS = itertools.count(random.randrange(20000, 30000))
 SERVER = "durable-streams &\n"
 STOP = "kill $!; wait $!\n"
 HELPERS = """
 trap 'jobs -p | xargs --no-run-if-empty kill; wait' EXIT
 listening() { until (: </dev/tcp/127.0.0.1/$1) 2>/dev/null; do kill -0 $!; sleep 0.02; done; }
+patiently() { until "$@"; do kill -0 $!; sleep 0.02; done; }
 printed() { until grep -qsF "$1" "$2"; do kill -0 $!; sleep 0.02; done; }
 """
+
+
+def free_port():
+    for port in PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def run(page, folder):
@@ -34,14 +48,21 @@ def run(page, folder):
 
 
 def run_script(script, folder, **variables):
-    ports = {port: str(free_port()) for port in ["4437", "8000", "8443", "4222"]}
+    ports = {port: str(free_port()) for port in ["4437", "4438", "8000", "8443", "4222", "4317", "4318"]}
     script = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: ports[port[0]], script)
-    programs = [os.environ[name] for name in ["SERVER_BINARY", "NATS_SERVER"] if name in os.environ]
-    path = ":".join([*(str(Path(program).parent) for program in programs), os.environ["PATH"]])
+    # curl's own retries would take a second or more.
+    script = re.sub(r"curl (\S+) --retry 9 --retry-connrefused", r"patiently curl \1", script)
+    programs = folder / "programs"
+    programs.mkdir()
+    (programs / "durable-streams").symlink_to(Path(os.environ["SERVER_BINARY"]).resolve())
+    # nats-server and rotel are installed beside this Python.
+    path = f"{programs}:{os.environ['PATH']}:{Path(sys.executable).parent}"
     defaults = {"DS_PORT": ports["4437"], "DS_URL": f"http://127.0.0.1:{ports['4437']}", "PORT": ports["8000"]}
     env = {"PATH": path, "TMPDIR": str(folder), **defaults, **variables}
-    command = ["bash", "-euc", HELPERS + script]
-    done = subprocess.run(command, check=False, cwd=folder, env=env, capture_output=True, text=True, timeout=PATIENCE)
+    # Unlike Python's own timeout, this one also ends what the script has started.
+    command = ["timeout", "--signal=KILL", str(PATIENCE), "bash", "-euc", HELPERS + script]
+    options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True, "errors": "replace"}
+    done = subprocess.run(command, check=False, cwd=folder, env=env, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -69,8 +90,9 @@ def follow(script, folder, **variables):
     server = r"^ *(\w+=\S+ )*(durable-streams|nats-server) (.*\\\n)*.*&( +#.*)?\n"
     script = re.sub(server, then_wait, script, flags=re.MULTILINE)
     expected = re.findall(r" # → (.*)", script)
-    # Each line with an arrow is followed by a separator, so that its output can be told from that of the others.
-    shown = run_script(re.sub(r" # → .*", r"; printf '\\0'", script), folder, **variables).split("\0")[:-1]
+    # A command with an arrow is put between separators, so that its output can be told from that of the others.
+    script = re.sub(r"^((?:.*[\\|]\n)*.*) # → .*", r"printf '\\0'; \1; printf '\\0'", script, flags=re.MULTILINE)
+    shown = run_script(script, folder, **variables).split("\0")[1::2]
     assert expected
     assert [(text, output) for text, output in zip(expected, shown, strict=True) if text not in output] == []
 
@@ -145,19 +167,25 @@ def test_the_protocol_examples_print_what_they_say(tmp_path):
     follow(SERVER + script, tmp_path)
 
 
+def test_the_operating_examples_print_what_they_say(tmp_path):
+    *runnable, systemd, kubernetes = examples("docs/operating.md")
+    assert "systemctl" in systemd and "kubectl" in kubernetes
+    follow("".join(runnable), tmp_path)
+
+
 def test_the_readme_examples(tmp_path):
     build, curl, commands = examples("README.md")
     serve = build.split("#")[0].replace("cargo run --release --", "durable-streams")
     *requests, tail = curl.splitlines(keepends=True)
-    requests[-2] += ': # → [{"text":"hello"},{"text":"and"},{"text":"more"}]\n'
-    requests[-1] += ': # → [{"text":"and"},{"text":"more"}]\n'
+    requests[-2] = re.sub("#.*", '# → [{"text":"hello"},{"text":"and"},{"text":"more"}]', requests[-2])
+    requests[-1] = re.sub("#.*", '# → [{"text":"and"},{"text":"more"}]', requests[-1])
     # tests/installs runs the installation, and the usual loads of bench would take a minute.
-    commands = re.sub("cargo install.*", "", commands).replace(" bench ", " bench append-lone --duration 50ms ")
+    commands = re.sub("cargo install.*", "", commands)
+    commands = re.sub(" bench .*", " bench append-lone --duration 50ms # → append-lone", commands)
     script = f"""{in_background(serve)}{"".join(requests)}
         {tail.split("#")[0]} >tailed &
         printed upToDate tailed; curl $URL --json '"live"'; printed 'data:["live"]' tailed
         {commands}
-        : # → append-lone
         durable-streams read build/42 | paste -s -d , # → 1,2,3
     """
     follow(script, tmp_path)

@@ -1,4 +1,4 @@
-"""The files in docs/examples/deploy and the examples in docs/operating.md, checked against the real binary."""
+"""The files in docs/examples/deploy, checked with their own tools and against the real binary."""
 
 import json
 import os
@@ -13,7 +13,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from conftest import PATIENCE, free_port
+from conftest import PATIENCE
 
 REPOSITORY = Path(__file__).parents[2]
 DEPLOY = REPOSITORY / "docs/examples/deploy"
@@ -124,15 +124,18 @@ def test_the_units_commands_start_reload_and_stop_a_server(spawn, tmp_path):
     state = tmp_path / unit["StateDirectory"]
     state.mkdir()
     (tmp_path / unit["LoadCredential"].split(":")[0]).write_text(f"{TOKEN}\n")
-    _, *flags = [re.sub("%[Sd]", str(tmp_path), word) for word in shlex.split(unit["ExecStart"])]
-    server, origin = spawn(["env", "DS_PORT=0", os.environ["SERVER_BINARY"], *flags], announced_origin)
+    # A flag would win over the operator's own variables.
+    assert unit["ExecStart"] == "/usr/local/bin/durable-streams"
+    settings = [re.sub("%[Sd]", str(tmp_path), word) for word in shlex.split(unit["Environment"])]
+    server, origin = spawn(["env", "DS_PORT=0", *settings, os.environ["SERVER_BINARY"]], announced_origin)
     run("sh", "-c", unit["ExecReload"], env={"MAINPID": str(server.pid)})
     assert get(f"{origin}/metrics").status_code == 401
     assert get(f"{origin}/metrics", authorization=f"Bearer {TOKEN}").status_code == 200
     server.terminate()
     assert server.wait(PATIENCE) == 0
     assert (state / "CLOSED").exists()
-    assert seconds(unit["TimeoutStopSec"]) >= seconds(flags[flags.index("--drain-timeout") + 1]) + SECONDS_TO_STOP
+    drain = dict(setting.split("=") for setting in settings)["DS_DRAIN_TIMEOUT"]
+    assert seconds(unit["TimeoutStopSec"]) >= seconds(drain) + SECONDS_TO_STOP
 
 
 @pytest.fixture
@@ -179,25 +182,3 @@ def test_the_manifest_starts_a_server_that_answers_its_probes(manifest, spawn, t
         assert status(**container[probe]["httpGet"]) == "200"
     assert status("/v1/stream/a", "http", "-XPUT") == "401"
     assert status("/v1/stream/a", "http", "-XPUT", "--oauth2-bearer", TOKEN) == "201"
-
-
-def test_the_pages_examples_print_what_they_say(tmp_path):
-    # The examples from there on need systemd or Kubernetes.
-    runnable = PAGE.split("## Run it under systemd")[0]
-    script = "".join(re.findall(r"^```sh\n(.*?)^```", runnable, re.DOTALL | re.MULTILINE))
-    ports = {"4437": free_port(), "8000": free_port()}
-    script = re.sub("|".join(ports), lambda port: str(ports[port[0]]), script)
-    expected = re.findall(r" # → (.*)", script)
-    # Each line with an arrow is put between separators, so that its output can be told from that of the others.
-    script = re.sub(r"(.*) # → .*", r"printf '\\0'; \1; printf '\\0'", script)
-    # This waits for a server in short steps, where curl's own retries would take a second or more.
-    script = script.replace("curl -s --retry 9 --retry-connrefused", "patiently curl -s")
-    helpers = """
-        trap 'kill $(jobs -p); wait' EXIT
-        patiently() { until "$@"; do kill -0 $!; ((SECONDS < 100)); sleep 0.02; done; }
-    """
-    path = f"{Path(os.environ['SERVER_BINARY']).parent}:{os.environ['PATH']}"
-    bash = ["timeout", str(PATIENCE - 10), "bash", "-euc", helpers + script]
-    shown = run(*bash, cwd=tmp_path, env={"PATH": path}, stderr=subprocess.PIPE).split("\0")[1::2]
-    assert len(expected) > 5
-    assert [(text, output) for text, output in zip(expected, shown, strict=True) if text not in output] == []

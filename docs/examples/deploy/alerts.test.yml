@@ -52,7 +52,7 @@ tests:
         exp_alerts:
           - exp_labels: { instance: a, severity: critical }
             exp_annotations:
-              summary: The store is full, has failed, or cannot be reached.
+              summary: The store is full, has failed, cannot be reached, or is too far ahead of its bucket.
       - { eval_time: 4m, alertname: DurableStreamsNotWritable, exp_alerts: [] }
 
   - name: A fenced server that keeps running fires.

@@ -18,7 +18,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: The store is full, has failed, or cannot be reached.
+          summary: The store is full, has failed, cannot be reached, or is too far ahead of its bucket.
 
       - alert: DurableStreamsFenced
         expr: durable_streams_object_store_fenced == 1

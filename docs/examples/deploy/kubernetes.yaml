@@ -47,7 +47,7 @@ spec:
       containers:
         - name: server
           # Build the repository's Dockerfile, push the image to your registry, and name it here.
-          image: registry.example.com/durable-streams:VERSION
+          image: REGISTRY/durable-streams:VERSION
           args: ["--drain-timeout", "60s", "--log-format", "json"]
           env:
             - name: DS_AUTH_TOKEN
