@@ -92,8 +92,10 @@ class Api:
 
     def expect(self, description):
         self.description, strict = description, closed(description)
-        # This one is only ever a part of others.
-        del strict["components"]["schemas"]["SubscriptionBase"]["unevaluatedProperties"]
+        # This one is a part of others, so it is closed where it is used.
+        schemas = strict["components"]["schemas"]
+        del schemas["SubscriptionBase"]["unevaluatedProperties"]
+        schemas["SubscriptionPage"]["properties"]["subscriptions"]["items"]["unevaluatedProperties"] = False
         config = schemathesis.Config.from_dict({"generation": {"with-security-parameters": False}})
         self.strict, self.schema = strict, schemathesis.openapi.from_dict(strict, config=config)
         operations = [result.ok() for result in self.schema.get_all_operations()]
@@ -184,6 +186,7 @@ class Tour:
         ask(200, "append", "chat", producer, ["once"])
         ask(403, "append", "chat", {**producer, "Producer-Epoch": "0"}, ["stale"])
         ask(412, "append", "chat", {"If-Match": f'"{first}"'}, ["late"])
+        assert ask(200, "describe", "chat").headers["Stream-Seq"] == "1"
         ask(304, "read", "chat", {"If-None-Match": ask(200, "read", "chat").headers["ETag"]})
         self.api.assert_fits("Records", ask(200, "read", "chat", records="true", limit=2).json())
         ask(200, "read", "chat", last=1, before=tail)
@@ -266,7 +269,7 @@ class Tour:
         ask(204, "link", held, body={"streams": [f"{folder}/chat"]})
         ask(200, "getSubscription", held)
         ask(204, "unlink", {**held, "name": f"{folder}/chat"})
-        ask(200, "listSubscriptions", after=folder, limit=4)
+        assert len(ask(200, "listSubscriptions", after=folder, limit=4).json()["subscriptions"]) == 4
         ask(204, "deleteSubscription", broken)
         ask(404, "getSubscription", broken)
         ask(200, "getKeys")
@@ -339,9 +342,6 @@ def vary(valid, parts, chance):
             request["body"] = {**valid.body, field: value[field]}
         else:
             request.update(body=value, media_type=key)
-    # This would only meet the defect that a test below records.
-    if valid.method == "GET" and not request["headers"].get("Version", "absent").strip():
-        del request["headers"]["Version"]
     return valid.operation.Case(path_parameters=valid.path_parameters, **request)
 
 
@@ -389,7 +389,6 @@ def test_generated_requests_get_described_answers(api, tmp_path):
     assert all(successes.values()), successes
 
 
-@pytest.mark.xfail(raises=FailureGroup, strict=True, reason="The answer is an empty body, labelled as JSON.")
 def test_a_json_document_before_its_first_version_is_json(api):
     path = {"name": "list"}
     api.send(api.operations["create"].Case(path_parameters=path, headers={"Version": '"1"'}, body={}, media_type=JSON))
