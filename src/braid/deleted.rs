@@ -2,7 +2,8 @@
 //!
 //! Clients reconnect by themselves, with the last version that they got. A new document under the same name may have a
 //! version of that name too, and its patches would then be applied to the old content. So a subscriber that sees a deletion
-//! leaves a mark, which is an empty hidden stream, and whoever resumes from that version is made to start again.
+//! leaves a mark, which is an empty hidden stream, and whoever resumes from that version is made to start again. A
+//! second mark is for its peer, whose writes that are still on their way can never apply.
 
 use std::sync::Arc;
 
@@ -26,6 +27,11 @@ fn mark_of(document: &Name, versions: &[Version]) -> Name {
 pub async fn mark(store: &Arc<Store>, document: &Name, versions: &[Version]) -> Result<(), Error> {
     let request = CreateRequest { expiry: Some(LIFETIME), ..CreateRequest::default() };
     if versions.is_empty() { Ok(()) } else { store.create(&mark_of(document, versions), request).await.map(drop) }
+}
+
+/// What stands for all the versions that a peer wrote. No real version is empty.
+pub fn versions_of(peer: &str) -> [Version; 2] {
+    ["".into(), peer.into()]
 }
 
 pub async fn is_marked(store: &Store, document: &Name, versions: &[Version]) -> Result<bool, Error> {

@@ -65,6 +65,14 @@ async fn state(
 ) -> Result<Response, Problem> {
     let Exchange { app, request, .. } = exchange;
     let last = point.as_ref().map_or(Some(&current), Point::last);
+    // The empty content before the first update would not be JSON.
+    if last.is_none() && document.form.content_type.is_json() && document.form.merge_type != MergeType::Json {
+        return Err(Problem::new(
+            StatusCode::NOT_FOUND,
+            "NOT_FOUND",
+            "the document had no content at the empty version",
+        ));
+    }
     let version = point.as_ref().map_or_else(|| current.heads(), Point::versions);
     sent.insert(VERSION, headers::versions(&version));
     sent.extend(last.filter(|_| version.len() == 1).map(|last| (PARENTS, headers::versions(&last.parent_versions()))));

@@ -210,9 +210,12 @@ pub async fn append(
     };
     if let Some(digest) = digests::digest(sent, &headers::REPR_DIGEST)?.filter(|_| digests::is_partial(sent))
         && !digests::has_digest(&exchange.app.store, &digest, &body).await?
-        && !has_digest_after(&exchange.app.store, reader.another(), digest, &body).await?
     {
-        return Err(Problem::wrong_digest(&headers::REPR_DIGEST, "the stream after this append, or of the append"));
+        // The answer tells whether a guess at the stream's content is right.
+        exchange.caller.may_read(exchange.name)?;
+        if !has_digest_after(&exchange.app.store, reader.another(), digest, &body).await? {
+            return Err(Problem::wrong_digest(&headers::REPR_DIGEST, "the stream after this append, or of the append"));
+        }
     }
     let method = match exchange.request.method {
         Method::PUT => AppendMethod::Put,

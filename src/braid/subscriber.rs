@@ -143,10 +143,14 @@ impl Subscriber {
 
     async fn deleted(&mut self, outbox: &mut Outbox) {
         let name = self.document.reader().identity().0;
-        if let Err(error) = deleted::mark(&outbox.live.store, &name, &self.known).await {
-            tracing::warn!("a subscriber of the deleted {name} may resume on a new document of that name: {error}");
+        let is_simpleton = self.document.form.merge_type == MergeType::Simpleton;
+        let of_peer = self.peer.as_deref().filter(|_| is_simpleton).map(deleted::versions_of);
+        for versions in [&self.known[..]].into_iter().chain(of_peer.as_ref().map(|versions| &versions[..])) {
+            if let Err(error) = deleted::mark(&outbox.live.store, &name, versions).await {
+                tracing::warn!("a subscriber of the deleted {name} may resume on a new document of that name: {error}");
+            }
         }
-        if self.document.form.merge_type != MergeType::Simpleton || self.known.is_empty() {
+        if !is_simpleton || self.known.is_empty() {
             return wire::write_error(outbox, StatusCode::NOT_FOUND);
         }
         // The simpleton client pays no heed to a status. This takes it back to the empty text, from which it starts again.

@@ -12,7 +12,7 @@ use crate::digest::Digest;
 use crate::documents::{self, Version};
 use crate::http::request::digests;
 use crate::http::{App, Exchange, Problem, RequestBody, headers, request, response};
-use crate::protocol::{AppendRequest, ContentType, CreateRequest, Kind, Position, Refusal, SettingsUpdate};
+use crate::protocol::{AppendRequest, ContentType, CreateRequest, Kind, Offset, Position, Refusal, SettingsUpdate};
 use crate::store::{Error, Reader};
 
 /// The attribute with the version at which the upload is complete.
@@ -138,7 +138,8 @@ pub async fn put(
     fields: &BraidFields,
 ) -> Result<Response, Problem> {
     let goal = known.as_ref().and_then(|reader| reader.attribute(GOAL));
-    let part = Part::of(exchange, body.announced_len(), fields, goal.as_deref())?;
+    let len = body.announced_len();
+    let part = Part::of(exchange, len, fields, goal.as_deref())?;
     body.check_len(exchange.app)?;
     let Exchange { app, caller, name, request } = exchange;
     let digest = digests::digest(&request.headers, &headers::REPR_DIGEST)?;
@@ -151,18 +152,25 @@ pub async fn put(
         checked = Some(body.read(app, &request.headers).await?);
     }
     let (reader, changes) = match known {
-        Some(reader) if part.start > 0 || agent_of(&reader).as_deref() == Some(part.agent) => {
+        Some(reader) if part.start > 0 || is_same_upload(&reader, &part) => {
             lifetime::changes(exchange, &reader).map(|changes| (reader, changes))?
         }
         replaced => {
             // Another agent starts anew. To replace a finished upload is to delete something.
-            if replaced.as_ref().is_some_and(|replaced| replaced.view().closed) {
+            let replaced = replaced.map(|replaced| (replaced.view(), replaced));
+            if replaced.as_ref().is_some_and(|(view, _)| view.closed) {
                 caller.may(Permission::Admin, name)?;
+                if let Some(digest) = digest.as_ref().filter(|_| len == Some(part.size)) {
+                    let whole = checked.insert(body.read(app, &request.headers).await?);
+                    digests::has_digest(&app.store, digest, whole).await?.then_some(()).ok_or_else(wrong_digest)?;
+                }
             }
-            (create(exchange, &part, replaced.is_some()).await?, SettingsUpdate::default())
+            let replaced_tail = replaced.map(|(view, replaced)| replaced.config().offset(view.tail));
+            (create(exchange, &part, replaced_tail).await?, SettingsUpdate::default())
         }
     };
-    let digest = digest.or_else(|| Digest::parse(reader.attribute(DIGEST)?.split_terminator(',')).ok()?);
+    let declared = reader.attribute(DIGEST).filter(|declared| **declared != *sent_digest(exchange));
+    let digests = [digest, declared.and_then(|declared| Digest::parse(declared.split_terminator(',')).ok()?)];
     if reader.attribute(GOAL).as_deref().and_then(split) != Some((part.agent, part.size)) {
         return Err(match reader.kind() {
             Kind::Upload => Refusal::ExistsDifferently("upload's agent or size").into(),
@@ -186,12 +194,12 @@ pub async fn put(
         if end > part.end {
             return Err(too_long());
         }
-        if let Some(digest) = digest.clone().filter(|_| end == part.size) {
+        for digest in digests.iter().flatten().filter(|_| end == part.size) {
             reader.refresh().await?;
             if reader.view().live()?.tail == tail
-                && !has_digest_after(&app.store, reader.another(), digest, &piece).await?
+                && !has_digest_after(&app.store, reader.another(), digest.clone(), &piece).await?
             {
-                return Err(app.store.delete(name).await.map(|()| wrong_digest())?);
+                return Err(app.store.delete_if(name, only_at).await.map(|()| wrong_digest())?);
             }
         }
         if end == part.end {
@@ -213,11 +221,23 @@ pub async fn put(
     Ok(response::respond(StatusCode::OK, sent, Body::empty()))
 }
 
+/// An upload of which nothing has arrived may start again with another size.
+fn is_same_upload(reader: &Reader, part: &Part<'_>) -> bool {
+    let has_begun = reader.view().tail > 0 || reader.view().closed;
+    let goal = reader.attribute(GOAL);
+    goal.as_deref().and_then(split).is_some_and(|(agent, size)| agent == part.agent && (has_begun || size == part.size))
+}
+
+fn sent_digest(exchange: Exchange<'_>) -> String {
+    headers::list(&exchange.request.headers, &headers::REPR_DIGEST).collect::<Vec<_>>().join(",")
+}
+
 fn wrong_digest() -> Problem {
     Problem::wrong_digest(&headers::REPR_DIGEST, "the whole upload")
 }
 
-async fn create(exchange: Exchange<'_>, part: &Part<'_>, replaces: bool) -> Result<Reader, Problem> {
+/// An upload that it replaces must still end at `replaced_tail`, since it may be complete otherwise.
+async fn create(exchange: Exchange<'_>, part: &Part<'_>, replaced_tail: Option<Offset>) -> Result<Reader, Problem> {
     let Exchange { app, name, request, .. } = exchange;
     if part.start > 0 {
         return Err(nothing_received());
@@ -228,16 +248,19 @@ async fn create(exchange: Exchange<'_>, part: &Part<'_>, replaces: bool) -> Resu
     }
     // JSON mode would want whole messages, and an upload breaks anywhere.
     let content_type = update::resource_type(&request.headers)?.filter(|named| !named.is_json());
-    let digest = headers::list(&request.headers, &headers::REPR_DIGEST).collect::<Vec<_>>().join(",");
+    let digest = sent_digest(exchange);
     let creation = CreateRequest {
         content_type: content_type.or(Some(ContentType::octet_stream())),
         closed: part.size == 0,
         attributes: Kind::Upload.with([(GOAL, &format!("{}-{}", part.agent, part.size)), (DIGEST, &digest)]),
         ..asked
     };
-    if replaces {
-        match app.store.delete(name).await {
+    if replaced_tail.is_some() {
+        match app.store.delete_if(name, replaced_tail).await {
             Ok(()) | Err(Error::Refused(Refusal::NotFound)) => {}
+            Err(Error::Refused(Refusal::TailMoved { .. })) => {
+                return Err(Refusal::ExistsDifferently("upload's agent or size").into());
+            }
             Err(error) => return Err(error.into()),
         }
     }

@@ -7,7 +7,8 @@ use axum::http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use axum::response::Response;
 
 use super::fields::{self, BraidFields, CURRENT_VERSION, VERSION};
-use super::{lifetime, update};
+use super::resuming::gone;
+use super::{deleted, lifetime, update};
 use crate::digest::Digest;
 use crate::documents::{Documents, Edit, Error, JSON_PATCH, MERGE_PATCH, MergeType, Patch, Precondition, Update};
 use crate::http::request::digests;
@@ -15,8 +16,8 @@ use crate::http::{Exchange, Problem, caching, headers, parse, request, response}
 use crate::protocol::{Kind, Refusal, SettingsUpdate};
 use crate::store::Reader;
 
-/// The one status on which the simpleton client stops. On any other it would send its wrong update for ever.
-const SIMPLETON_DIGEST_STATUS: u16 = 550;
+/// The one status on which the simpleton client stops. On any other it would send its hopeless update for ever.
+const SIMPLETON_STOP_STATUS: u16 = 550;
 
 pub async fn write(
     documents: &Arc<Documents>,
@@ -31,7 +32,7 @@ pub async fn write(
         Some(reader) => (Default::default(), lifetime::changes(exchange, reader)?),
         None => (request::creation(app, request).map(|it| (it.expiry, it.retention))?, SettingsUpdate::default()),
     };
-    let is_simpleton_client = fields.merge_type == Some(MergeType::Simpleton) && fields.peer.is_some();
+    let simpleton_peer = fields.peer.clone().filter(|_| fields.merge_type == Some(MergeType::Simpleton));
     let update = Update {
         version: fields::only(&VERSION, &fields.version.unwrap_or_default())?.cloned(),
         parents: fields.parents,
@@ -43,13 +44,10 @@ pub async fn write(
         digest: digest_of_result(exchange, &edit).await?,
         edit,
     };
-    let written = documents.write(name, update, first_lifetime).await.map_err(|error| {
-        let status = StatusCode::from_u16(SIMPLETON_DIGEST_STATUS).ok().filter(|_| is_simpleton_client);
-        match (status, error) {
-            (Some(status), Error::WrongDigest) => Problem::from(Error::WrongDigest).with_status(status),
-            (_, error) => error.into(),
-        }
-    })?;
+    let written = match (documents.write(name, update, first_lifetime).await, simpleton_peer) {
+        (Err(error), Some(peer)) => return Err(refuse_simpleton(exchange, &peer, error).await?),
+        (written, _) => written?,
+    };
     lifetime::apply(exchange, changes).await?;
     let mut sent = HeaderMap::from_iter([(CURRENT_VERSION, headers::versions(&written.current))]);
     // The tag is that of the whole document, so a writer who has less than that must not get it.
@@ -57,6 +55,21 @@ pub async fn write(
     sent.extend(has_whole.then(|| (header::ETAG, headers::value(caching::document_etag(written.revision)))));
     sent.insert(VERSION, headers::versions(&[written.version]));
     Ok(response::respond(StatusCode::OK, sent, Body::empty()))
+}
+
+async fn refuse_simpleton(
+    Exchange { app, name, .. }: Exchange<'_>,
+    peer: &str,
+    error: Error,
+) -> Result<Problem, Problem> {
+    let stop = StatusCode::from_u16(SIMPLETON_STOP_STATUS).unwrap_or(StatusCode::BAD_REQUEST);
+    Ok(match error {
+        Error::WrongDigest => Problem::from(error).with_status(stop),
+        Error::UnknownVersions(_) if deleted::is_marked(&app.store, name, &deleted::versions_of(peer)).await? => {
+            gone().with_status(stop)
+        }
+        error => error.into(),
+    })
 }
 
 fn check_form(Exchange { request, .. }: Exchange<'_>, edit: &Edit) -> Result<(), Problem> {

@@ -106,7 +106,12 @@ fn merge_json(
 ) -> Result<Applied, Error> {
     let before = concurrent.as_ref().map_or(Some(&head.content), |it| it.content.as_ref()).ok_or(UNREADABLE)?;
     let (mut json, edits) = patch::json_edits(before.to_json()?, edit, max_bytes)?;
-    check_digest(update, || json.to_bytes())?;
+    // Writers who have the same version can have its keys in different orders, so they may sort them for the digest.
+    check_digest(update, || json.to_bytes()).or_else(|_| {
+        let mut sorted = json.to_value()?;
+        sorted.sort_all_objects();
+        check_digest(update, || sorted.to_string().into())
+    })?;
     let own = Some(Content::Json(json.clone()));
     let merged = match concurrent.map(|it| it.merge(head, &version, Edits::Json(edits.clone()), own)) {
         None => None,

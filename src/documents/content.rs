@@ -3,6 +3,8 @@
 //! A copy of any form is cheap, and shares its memory with the original. An edit of text or JSON then copies only the
 //! parts that it changes, so it costs about as much in a large document as in a small one.
 
+use std::mem::discriminant;
+
 use bytes::Bytes;
 use ropey::Rope;
 
@@ -71,11 +73,11 @@ impl Content {
 
     /// The content after some more records.
     pub fn replay(mut self, effects: &[Effect]) -> Result<Self, Error> {
-        let are_splices =
-            |left: &Effect, right: &Effect| matches!((left, right), (Effect::Splices(_), Effect::Splices(_)));
-        for effects in effects.chunk_by(are_splices) {
+        for effects in effects.chunk_by(|left, right| discriminant(left) == discriminant(right)) {
             self = match effects {
-                [Effect::Json(edits)] => Self::Json(self.to_json()?.with_edits(edits)?),
+                [Effect::Json(_), ..] => {
+                    Self::Json(self.to_json()?.with_edits(effects.iter().flat_map(Effect::edits))?)
+                }
                 _ => self.with_splices(effects.iter().flat_map(Effect::splices))?,
             };
         }
@@ -100,6 +102,10 @@ impl Content {
 impl Effect {
     fn splices(&self) -> &[Splice] {
         if let Self::Splices(splices) = self { splices } else { &[] }
+    }
+
+    fn edits(&self) -> &[JsonEdit] {
+        if let Self::Json(edits) = self { edits } else { &[] }
     }
 
     /// How many separate changes it makes, and how many bytes they add.

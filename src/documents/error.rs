@@ -38,7 +38,9 @@ pub enum Error {
     WrongDigest,
     #[error("the document's merge type is {0}, and was fixed when it was created")]
     OtherMergeType(&'static str),
-    #[error("too much was written concurrently with that version to merge it; read the current one, and edit that")]
+    #[error(
+        "the changes since that version are too many or too large to merge with; read the current one, and edit that"
+    )]
     TooFarBehind,
     #[error("too many clients are writing to the document; try again")]
     Busy,

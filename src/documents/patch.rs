@@ -80,6 +80,7 @@ pub fn json_edits(before: Json, edit: &Edit, max_bytes: usize) -> Result<(Json, 
         Edit::Snapshot(content) => {
             let (old, new) = (patcher.root.to_value()?, patcher.read(content)?);
             let edits = json::edits_between(&old, &new, WorkBudget::for_limit(max_bytes))?;
+            edits.iter().try_for_each(|edit| json::check_addition(&edit.path, &edit.content()))?;
             return Ok((patcher.root.with_edits(&edits)?, edits));
         }
         Edit::MergePatch(content) => patcher.merge_patch(content).map_err(|error| error.within("the merge patch"))?,

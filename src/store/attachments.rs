@@ -82,7 +82,9 @@ impl Store {
 
     /// A failure is only logged, since the caller's own change stands, and each attachment's check tries again.
     pub(super) async fn delete_attachments(&self, names: Vec<Name>) {
-        let delete = async |name: &Name| self.backend.submit(&self.find_live(name).await?, &ProposedDelete).await;
+        let delete = async |name: &Name| {
+            self.backend.submit(&self.find_live(name).await?, &ProposedDelete { only_at: None }).await
+        };
         for outcome in join_all(names.iter().map(delete)).await {
             log_delay(outcome);
         }
@@ -116,7 +118,7 @@ impl Store {
             Err(error) => return Err(error),
         };
         if !is_adopted && owner.is_abandoned(live_id, moment) {
-            return self.backend.submit(attachment, &ProposedDelete).await.map(drop);
+            return self.backend.submit(attachment, &ProposedDelete { only_at: None }).await.map(drop);
         }
         self.amend(attachment, AmendRequest::PlanCheck { owner: live_id, deadline, is_adopted }).await.map(drop)
     }

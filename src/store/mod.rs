@@ -90,7 +90,7 @@ pub use self::snapshots::NewSnapshot;
 pub use self::upkeep::TrimPoint;
 use self::usage::Commits;
 pub use self::usage::{BucketRequests, Usage};
-use crate::protocol::{AppendRequest, Appended, Name, Payload, Refusal, Timestamp};
+use crate::protocol::{AppendRequest, Appended, Name, Offset, Payload, Refusal, Timestamp};
 
 /// A body above this size is parsed and cut into chunks on a worker thread.
 const LARGE_BODY_BYTES: usize = 256 << 10;
@@ -198,11 +198,16 @@ impl Store {
     }
 
     pub async fn delete(&self, name: &Name) -> Result<(), Error> {
+        self.delete_if(name, None).await
+    }
+
+    /// With `only_at`, it is refused unless that is the stream's tail.
+    pub async fn delete_if(&self, name: &Name, only_at: Option<Offset>) -> Result<(), Error> {
         let stream = match self.find_to_change(name).await {
             Err(error) if error == BEING_IMPORTED => self.find_even_if_being_imported(name).await?,
             found => found?,
         };
-        let extras = self.backend.submit(&stream, &ProposedDelete).await?;
+        let extras = self.backend.submit(&stream, &ProposedDelete { only_at }).await?;
         if !extras.is_empty() {
             Box::pin(self.delete_attachments(extras.attachments().cloned().collect())).await;
         }

@@ -118,13 +118,18 @@ impl Proposal for ProposedAmendment {
 
 /// Its answer is the extras that the stream had, which name its attachments.
 #[derive(Clone)]
-pub struct ProposedDelete;
+pub struct ProposedDelete {
+    pub only_at: Option<Offset>,
+}
 
 impl Proposal for ProposedDelete {
     type Answer = SharedExtras;
 
-    fn decide(&self, _: &Config, state: &State, _: Moment) -> Decision<SharedExtras> {
-        state.view.live()?;
+    fn decide(&self, config: &Config, state: &State, _: Moment) -> Decision<SharedExtras> {
+        let tail = config.offset(state.view.live()?.tail);
+        if self.only_at.is_some_and(|expected| expected != tail) {
+            return Err(Refusal::TailMoved { tail });
+        }
         Ok((state.extras.clone(), Some(Change::Delete)))
     }
 }

@@ -74,14 +74,17 @@ pub async fn large_json() {
         let cost = (server.processor_seconds() - before) * 1e6 / PATCHES as f64;
         println!("  {} bytes: a JSON Patch costs {cost:.0} µs", json!(items).to_string().len());
 
+        // The largest array is beyond what the server merges.
         let mut times = Vec::new();
-        for number in 1_usize..=21 {
+        for number in (1_usize..=21).filter(|_| records <= 20_000) {
             let fields = format!("{typed}version: \"{number}\"\r\nparents: \"{}\"\r\n", number.saturating_sub(2));
             let started = Instant::now();
             write("PATCH", "merged", &fields, patch(number)).await;
             times.push(started.elapsed().as_secs_f64() * 1e3);
         }
-        println!("    one that is concurrent with another takes {} ms", spread(times.split_off(1)));
+        if !times.is_empty() {
+            println!("    one that is concurrent with another takes {} ms", spread(times.split_off(1)));
+        }
 
         for number in 1..=50 {
             items[number * 7919 % records]["n"] = number.into();

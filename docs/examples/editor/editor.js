@@ -55,7 +55,7 @@ async function send() {
   while (unsent.length > 0 && !isGone) {
     const response = await fetch(url, unsent[0]).catch(() => undefined);
     if (response?.ok) unsent.shift();
-    else if (response && response.status !== 429 && response.status < 500) return giveUp();
+    else if (response && ![309, 429].includes(response.status) && response.status < 500) return giveUp();
     else await pause();
   }
   say("Saved");

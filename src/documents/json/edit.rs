@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use crate::documents::update::Patch;
 use crate::protocol::json::quote_in_ascii;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Key {
     Member(String),
     Element(usize),

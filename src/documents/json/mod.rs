@@ -14,4 +14,4 @@ mod tree;
 pub use self::diff::{edits_between, string_edits};
 pub use self::edit::{Action, JsonEdit, Key};
 pub use self::patch::Patcher;
-pub use self::tree::{Children, Json, check};
+pub use self::tree::{Children, Json, check, check_addition};

@@ -219,6 +219,7 @@ impl Patcher {
     /// The text of a value that is to go at `path`, if the limits allow that.
     fn admit(&mut self, path: &[Key], value: &Value) -> Result<Bytes, Error> {
         let text = Json::of(value).to_bytes();
+        tree::check_addition(path, &text)?;
         self.allowance = self.allowance.checked_sub(text.len()).ok_or_else(|| self.too_large())?;
         let is_too_deep = path.len() + depth(value) > MAX_DEPTH;
         if is_too_deep { Err(Error::Unfit(format!("values may be nested {MAX_DEPTH} deep"))) } else { Ok(text) }

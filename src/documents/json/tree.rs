@@ -1,6 +1,7 @@
 //! A JSON value that is parsed only as far as it has been looked into, and whose copies share their memory.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -70,13 +71,30 @@ pub fn check(text: &[u8]) -> Result<(), String> {
     serde_json::from_str::<IgnoredAny>(text).map(drop).map_err(|error| error.to_string())
 }
 
-/// serde_json takes objects with such a key for values of its own, and would change them.
-pub(super) fn parse<T: DeserializeOwned>(text: &[u8], refuse: impl Fn(serde_json::Error) -> Error) -> Result<T, Error> {
-    const SERDE_PREFIX: &str = "\"$serde_json::private::";
-    match memchr::memmem::find(text, SERDE_PREFIX.as_bytes()) {
-        Some(_) => Err(Error::Unfit(format!("JSON that holds {SERDE_PREFIX}…\" can be replaced, but not patched"))),
-        None => serde_json::from_slice(text).map_err(refuse),
+/// serde_json takes objects with certain keys for values of its own, and would change them.
+fn check_keys(text: &[u8]) -> Result<(), Error> {
+    const PREFIX: &str = "\"$serde_json::private::";
+    let is_key = |start: usize| {
+        let rest = &text[start + PREFIX.len()..];
+        let rest = &rest[rest.iter().take_while(|byte| byte.is_ascii_alphabetic()).count()..];
+        rest.strip_prefix(b"\"").is_some_and(|rest| rest.trim_ascii_start().starts_with(b":"))
+    };
+    match memchr::memmem::find_iter(text, PREFIX).any(is_key) {
+        true => Err(Error::Unfit(format!("JSON with a key {PREFIX}…\" can be replaced, but not patched or merged"))),
+        false => Ok(()),
     }
+}
+
+/// Refuses content that could not be parsed again once it is in a document, at that path.
+pub fn check_addition(path: &[Key], content: &[u8]) -> Result<(), Error> {
+    if let Some(Key::Member(key)) = path.last() {
+        check_keys((quoted(key) + ":").as_bytes())?;
+    }
+    check_keys(content)
+}
+
+pub(super) fn parse<T: DeserializeOwned>(text: &[u8], refuse: impl Fn(serde_json::Error) -> Error) -> Result<T, Error> {
+    check_keys(text).and_then(|()| serde_json::from_slice(text).map_err(refuse))
 }
 
 impl Json {
@@ -167,9 +185,32 @@ impl Json {
     }
 
     /// For edits that have been checked against this value before.
-    pub fn with_edits(mut self, edits: &[JsonEdit]) -> Result<Self, Error> {
-        edits.iter().try_for_each(|edit| self.edit(edit)).ok_or(UNREADABLE)?;
-        Ok(self)
+    pub fn with_edits<'a>(mut self, edits: impl IntoIterator<Item = &'a JsonEdit>) -> Result<Self, Error> {
+        self.edit_all(edits).map(|()| self).ok_or(UNREADABLE)
+    }
+
+    /// A string stays decoded from one of its splices to the next, since typing makes thousands in a row.
+    fn edit_all<'a>(&mut self, edits: impl IntoIterator<Item = &'a JsonEdit>) -> Option<()> {
+        let mut decoded: BTreeMap<&[Key], Vec<u16>> = BTreeMap::new();
+        for edit in edits {
+            let path = &edit.path[..];
+            if let Action::Splice(range, added) = &edit.action
+                && added.starts_with(b"\"")
+            {
+                let units = match decoded.entry(path) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(unknown) => unknown.insert(self.visit(path, |text| text.to_units())?),
+                };
+                splice_units(units, range.clone(), added)?;
+                continue;
+            }
+            // The edit may move or replace the strings below its path.
+            while let Some((&below, _)) = decoded.range(path..).next().filter(|(below, _)| below.starts_with(path)) {
+                self.visit(below, |text| text.set_units(&decoded.remove(below)?))?;
+            }
+            self.edit(edit)?;
+        }
+        decoded.into_iter().try_for_each(|(path, units)| self.visit(path, |text| text.set_units(&units)))
     }
 
     /// Returns `None` if the edit does not fit.
@@ -188,18 +229,30 @@ impl Json {
             (Action::Remove, _) => None,
             (Action::Splice(range, added), _) => self.visit(path, |old| match old.container() {
                 Some(array) => array.splice(range.clone(), Container::parse(added)?),
-                None => old.splice_string(range.clone(), added),
+                None => {
+                    let mut units = old.to_units()?;
+                    splice_units(&mut units, range.clone(), added)?;
+                    old.set_units(&units)
+                }
             }),
         }
     }
 
-    fn splice_string(&mut self, range: Range<usize>, added: &[u8]) -> Option<()> {
-        let mut units: Vec<u16> = self.to_text()?.encode_utf16().collect();
-        units.get(range.clone())?;
-        units.splice(range, serde_json::from_slice::<String>(added).ok()?.encode_utf16());
-        *self = Self::of(&String::from_utf16(&units).ok()?.into());
+    fn to_units(&self) -> Option<Vec<u16>> {
+        Some(self.to_text()?.encode_utf16().collect())
+    }
+
+    fn set_units(&mut self, units: &[u16]) -> Option<()> {
+        *self = Self::of(&String::from_utf16(units).ok()?.into());
         Some(())
     }
+}
+
+fn splice_units(units: &mut Vec<u16>, range: Range<usize>, added: &[u8]) -> Option<()> {
+    units.get(range.clone())?;
+    let added: Vec<u16> = serde_json::from_slice::<String>(added).ok()?.encode_utf16().collect();
+    units.splice(range, added);
+    Some(())
 }
 
 impl Children {

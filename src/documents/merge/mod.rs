@@ -113,7 +113,11 @@ impl Merger {
         heads: &[Link],
     ) -> Result<(Node, Edits), Error> {
         let (before, node) = (self.nodes(heads), self.add(version, parents, edits)?);
-        Ok((node, self.edits(View::Before, &before, &[&before[..], &[node]].concat())?))
+        let merged = self.edits(View::Before, &before, &[&before[..], &[node]].concat());
+        if let (Err(_), Crdt::Json(json)) = (&merged, &mut self.crdt) {
+            json.forget_last();
+        }
+        Ok((node, merged?))
     }
 
     /// Says that the last update is in the log now.
@@ -179,9 +183,8 @@ impl Merger {
 
     fn edits(&mut self, view: View, from: &[Node], to: &[Node]) -> Result<Edits, Error> {
         match &mut self.crdt {
-            Crdt::Text(text) => text.edits_between(&self.graph, view, from, to).map(Edits::Text),
+            Crdt::Text(text) => text.edits_between(&self.graph, view, from, to).map(Edits::Text).ok_or(UNREADABLE),
             Crdt::Json(json) => json.edits_between(&self.graph, from, to).map(Edits::Json),
         }
-        .ok_or(UNREADABLE)
     }
 }

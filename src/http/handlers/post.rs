@@ -18,7 +18,7 @@ pub async fn append(app: &App, name: &Name, request: &Parts, body: &mut RequestB
         // The client has not sent its body yet, and need not if the stream is missing.
         Box::pin(app.store.open(name)).await?;
     }
-    let data = body.read(app, sent).await?;
+    let data = body.read_to_store(app, name, sent).await?;
     let content_type = if data.is_empty() { None } else { content_type(sent)? };
     let append = AppendRequest { content_type, body: data, ..effects(sent)? };
     body.track_response(app, name);

@@ -22,7 +22,7 @@ pub async fn create(
     if let Some(fork) = &creation.fork {
         caller.may_read(&fork.source)?;
     }
-    creation.body = body.read(app, &request.headers).await?;
+    creation.body = body.read_to_store(app, name, &request.headers).await?;
     let created = app.store.create(name, creation).await?;
 
     let mut headers = HeaderMap::new();

@@ -51,6 +51,8 @@ pub struct RequestBody {
     budget: Option<Budget>,
     /// The whole body, once it has been read.
     whole: Option<Bytes>,
+    /// Whether `Repr-Digest` is not that of `whole`, which a patch may have.
+    has_other_digest: bool,
     pending_response: Option<Arc<PendingResponse>>,
 }
 
@@ -63,7 +65,7 @@ impl RequestBody {
 
     pub fn new(head: &Parts, body: Body) -> Self {
         let awaits_continue = head.headers.contains_key(header::EXPECT);
-        Self { body, awaits_continue, budget: None, whole: None, pending_response: None }
+        Self { body, awaits_continue, budget: None, whole: None, has_other_digest: false, pending_response: None }
     }
 
     pub fn awaits_continue(&self) -> bool {
@@ -75,7 +77,16 @@ impl RequestBody {
         self.read_decoding(app, Some(headers)).await
     }
 
-    /// The same, but left compressed if it is, and with no check of its digests.
+    /// The same, for a handler that stores the body as it is, so that its digests must all be its own.
+    pub async fn read_to_store(&mut self, app: &App, name: &Name, headers: &HeaderMap) -> Result<Bytes, Problem> {
+        let body = self.read(app, headers).await?;
+        if self.has_other_digest {
+            Box::pin(digests::refuse_unless_document(&app.store, name)).await?;
+        }
+        Ok(body)
+    }
+
+    /// The whole body, left compressed if it is, and with no check of its digests.
     pub async fn read_as_sent(&mut self, app: &App) -> Result<Bytes, Problem> {
         self.read_decoding(app, None).await
     }
@@ -95,7 +106,7 @@ impl RequestBody {
             (body, budget) = Box::pin(app.store.cores.run(move || decompress(coding, &body, budget))).await??;
         }
         if let Some((headers, as_sent)) = to_check {
-            Box::pin(digests::check(&app.store, headers, [&as_sent, &body])).await?;
+            self.has_other_digest = Box::pin(digests::check(&app.store, headers, [&as_sent, &body])).await?;
         }
         (self.budget, self.whole) = (Some(budget), Some(body.clone()));
         Ok(body)

@@ -96,3 +96,24 @@ async fn the_version_of_another_api_is_ignored_and_an_unknown_version_type_is_re
     server.head("new").await.is(404);
     put("relative-wallclock").await.is(200);
 }
+
+#[tokio::test]
+async fn a_body_that_only_looks_like_a_patch_must_match_its_digest() {
+    let (server, patch_type) = (Server::start(&[]), "application/merge-patch+json");
+    server.create("s", patch_type).await;
+    server.post("s", patch_type, "{}").header("repr-digest", digest("other")).await.fails(400, "WRONG_DIGEST", "");
+    server.post("s", patch_type, "{}").header("repr-digest", digest("{}")).await.is(204);
+    assert_eq!(server.read("s").await, "{}");
+}
+
+#[tokio::test]
+async fn a_digest_does_not_let_a_writer_guess_what_it_may_not_read() {
+    let server = Server::start(&["--jwt-secret", JWT_SECRET]);
+    let writer = mint("write:**");
+    server.put("s", TEXT).bearer(&writer).body("a").await.is(201);
+    let append = |covered| server.patch("s", "bytes -0", "b").bearer(&writer).header("repr-digest", digest(covered));
+    for guess in ["ab", "xb"] {
+        append(guess).await.is(403);
+    }
+    append("b").await.is(200);
+}

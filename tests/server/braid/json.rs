@@ -3,6 +3,7 @@
 use fastrand::Rng;
 use serde_json::{Value, json};
 
+use super::digest;
 use crate::support::*;
 
 const JSON_PATCH: &str = "application/json-patch+json";
@@ -209,4 +210,77 @@ async fn a_json_document_that_merges_starts_as_an_empty_object() {
         assert_eq!(updates.next().await.edits(), [format!("json .{key}=1")]);
     }
     server.put("t", TEXT).merging("json", "a").body("1").await.fails(422, "UNFIT_UPDATE", "not for text/plain");
+}
+
+async fn create_merging(server: &Server, content: Value) {
+    server.put("d", JSON).header("merge-type", "json").version("1").body(content.to_string()).await.is(200);
+}
+
+#[tokio::test]
+async fn a_key_that_the_parser_reserves_cannot_make_a_document_unreadable() {
+    let server = Server::on_disk(&DataDir::new(), &[]);
+    let key = "$serde_json::private::Number";
+    create_merging(&server, json!({ "a": key })).await;
+    let by_pointer = json!([{ "op": "add", "path": format!("/{key}"), "value": "1" }]);
+    for call in [
+        typed(&server, "d", JSON_PATCH, by_pointer),
+        server.patch("d", &format!("json [\"{key}\"]"), "\"1\""),
+        server.patch("d", "json .b", &format!("{{\"{key}\":\"1\"}}")),
+    ] {
+        call.await.fails(422, "UNFIT_UPDATE", "not patched");
+    }
+    server.patch("d", "json .b", "2").await.is(200);
+    assert_eq!(server.restart().get("d").await.json(), json!({ "a": key, "b": 2 }));
+}
+
+#[tokio::test]
+async fn a_merge_that_would_cost_too_much_is_refused_and_spoils_no_later_one() {
+    let server = Server::start(&[]);
+    create_merging(&server, json!({ "list": vec![0; 20_000], "text": "a".repeat(600_000), "n": 0 })).await;
+    server.patch("d", "json .n", "1").version("2").await.is(200);
+    for (number, (range, content)) in
+        [("json .list[0:20000]", "[]"), ("json .text[0:0]", "\"b\"")].into_iter().enumerate()
+    {
+        server.patch("d", range, content).parent("1").await.fails(409, "TOO_FAR_BEHIND", "too large");
+        server.patch("d", &format!("json .k{number}"), "1").parent("1").await.is(200);
+    }
+    let merged = server.get("d").await.json();
+    assert_eq!(([&merged["n"], &merged["k0"], &merged["k1"]], &merged["list"][19_999]), ([&json!(1); 3], &json!(0)));
+}
+
+#[tokio::test]
+async fn concurrent_edits_of_many_members_of_a_table_are_all_kept() {
+    let server = Server::start(&[]);
+    let table = |done: bool| (0..30).map(|id| (format!("id{id}"), json!({ "done": done }))).collect::<Value>();
+    create_merging(&server, table(false)).await;
+    for id in 0..30 {
+        server.patch("d", &format!("json .id{id}.done"), "true").parent("1").await.is(200);
+    }
+    assert_eq!(server.get("d").await.json(), table(true));
+}
+
+#[tokio::test]
+async fn the_digest_of_merging_json_may_be_of_its_sorted_keys() {
+    let server = Server::start(&[]);
+    create_merging(&server, json!({ "b": 1 })).await;
+    let patch = |covered| server.patch("d", "json .a", "2").header("repr-digest", digest(covered));
+    patch(r#"{"a":3,"b":1}"#).await.fails(400, "WRONG_DIGEST", "nothing was stored");
+    patch(r#"{"a":2,"b":1}"#).await.is(200);
+}
+
+#[tokio::test]
+async fn edits_within_strings_that_move_are_the_same_after_a_restart() {
+    let server = Server::on_disk(&DataDir::new(), &[]);
+    create_merging(&server, json!({ "list": ["a", "b"], "filler": "x".repeat(5000) })).await;
+    for (range, content) in [
+        ("json .list[0][1:1]", "\"😀\""),
+        ("json .list[0][3:3]", "\"1\""),
+        ("json .list[0:0]", "[\"new\"]"),
+        ("json .list[0][3:3]", "\"2\""),
+        ("json .list[2][0:1]", "\"3\""),
+        ("json .list[2]", "\"c\""),
+    ] {
+        server.patch("d", range, content).await.is(200);
+    }
+    assert_eq!(server.restart().get("d").await.json()["list"], json!(["new2", "a😀1", "c"]));
 }

@@ -32,6 +32,8 @@ async fn a_simpleton_subscriber_of_a_deleted_document_is_taken_back_to_the_empty
     assert_eq!((last.field("status"), last.edits()), (Some("404 Not Found"), vec!["text [0:3]=".into()]));
     assert_eq!((last.versions("parents"), last.versions("version")), (vec!["me-2".into()], vec![]));
     subscribe("me-2").await.is(410);
+    let late_edit = server.patch("d", "text [3:3]", "d").merging("simpleton", "me").version("me-3").parent("me-2");
+    late_edit.await.fails(550, "VERSION_GONE", "");
     create("new").await.is(200);
     for parent in ["me-2", "other-7"] {
         subscribe(parent).await.fails(410, "VERSION_GONE", "without Parents");

@@ -152,3 +152,28 @@ async fn an_upload_that_ends_with_a_wrong_digest_is_dropped() {
     );
     server.head("whole").await.is(404);
 }
+
+#[tokio::test]
+async fn a_replacement_with_a_wrong_digest_leaves_a_finished_upload_alone() {
+    let server = Server::start(&[]);
+    start(&server, "file", "me-3").body("abc").await.is(200);
+    start(&server, "file", "you-3").header("repr-digest", digest("other")).body("xyz").await.is(400);
+    assert_eq!(server.read("file").await, "abc");
+}
+
+#[tokio::test]
+async fn the_digest_on_the_last_request_does_not_excuse_the_one_on_the_first() {
+    let server = Server::start(&[]);
+    start(&server, "file", "me-6").header("repr-digest", digest("other")).body("abc").await.is(200);
+    let rest = resume(&server, "file", 6, 3, 5).header("repr-digest", digest("abcdef")).body("def");
+    rest.await.fails(400, "WRONG_DIGEST", "upload");
+}
+
+#[tokio::test]
+async fn an_agent_may_choose_another_size_until_a_byte_has_arrived() {
+    let server = Server::start(&[]);
+    start(&server, "file", "me-9").await.is(200);
+    start(&server, "file", "me-6").body("abc").await.is(200);
+    start(&server, "file", "me-3").body("xyz").await.is(409);
+    assert_eq!(server.read("file").await, "abc");
+}
