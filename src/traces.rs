@@ -9,11 +9,12 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, Method, StatusCode};
+use axum::http::{HeaderMap, HeaderName, Method, StatusCode};
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{SpanContext, SpanKind, Status, TraceContextExt, Tracer, TracerProvider};
 use opentelemetry::{Context, KeyValue};
 use opentelemetry_http::{HeaderExtractor, HeaderInjector};
+use opentelemetry_otlp::{Protocol, WithExportConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
@@ -25,6 +26,11 @@ use crate::protocol::Name;
 /// The server stops within five seconds, and this is what is left of those.
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(400);
 const MAX_NOTED_WRITES: usize = 16_384;
+/// W3C asks that this much be passed on. A longer state would let callers fill the memory of the noted writes.
+const MAX_STATE_BYTES: usize = 512;
+const PARENT: HeaderName = HeaderName::from_static("traceparent");
+const STATE: HeaderName = HeaderName::from_static("tracestate");
+pub const HEADERS: [HeaderName; 2] = [PARENT, STATE];
 const PREFIX: &str = "OTEL_EXPORTER_OTLP_";
 
 static TRACES: OnceLock<Traces> = OnceLock::new();
@@ -41,7 +47,14 @@ struct Traces {
 pub struct Trace(SpanContext);
 
 /// It ends when it is dropped.
-pub struct Span(Box<(Context, Method)>);
+pub struct Span(Box<OpenSpan>);
+
+struct OpenSpan {
+    context: Context,
+    method: &'static str,
+    /// A call whose time runs out is just dropped.
+    is_unanswered_call: bool,
+}
 
 fn variable(name: &str) -> Option<String> {
     env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
@@ -75,11 +88,20 @@ fn provider(endpoint: &str) -> Result<SdkTracerProvider, String> {
     if !Url::parse(endpoint).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {
         return Err(format!("{PREFIX}ENDPOINT must be a URL such as http://localhost:4318"));
     }
-    if exporter_setting("PROTOCOL").is_some_and(|protocol| !matches!(&*protocol, "http/protobuf" | "http/json")) {
-        return Err(format!("{PREFIX}PROTOCOL must be http/protobuf or http/json; collectors take those on port 4318"));
+    if variable("OTEL_TRACES_EXPORTER").is_some_and(|names| !names.to_ascii_lowercase().contains("otlp")) {
+        return Err("OTEL_TRACES_EXPORTER must be otlp or none".into());
     }
-    let exporter =
-        opentelemetry_otlp::SpanExporter::builder().with_http().build().map_err(|error| error.to_string())?;
+    let protocol = match exporter_setting("PROTOCOL").as_deref() {
+        None | Some("http/protobuf") => Protocol::HttpBinary,
+        Some("http/json") => Protocol::HttpJson,
+        _ => {
+            return Err(format!(
+                "{PREFIX}PROTOCOL must be http/protobuf or http/json; collectors take those on port 4318"
+            ));
+        }
+    };
+    let exporter = opentelemetry_otlp::SpanExporter::builder().with_http().with_protocol(protocol);
+    let exporter = exporter.build().map_err(|error| error.to_string())?;
     let mut resource = Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
     let names_service = variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
     if variable("OTEL_SERVICE_NAME").is_none() && !names_service {
@@ -110,26 +132,40 @@ pub fn last_write_among<'a>(mut streams: impl Iterator<Item = &'a Name>) -> Opti
 }
 
 impl Span {
-    pub fn of_request(request: &mut Parts) -> Option<Self> {
+    /// Probes would fill a backend with traces that nobody reads, so `probe_paths` get a span only within a caller's trace.
+    pub fn of_request(request: &mut Parts, probe_paths: &[&str]) -> Option<Self> {
         let traces = TRACES.get()?;
-        let caller =
-            TraceContextPropagator::new().extract_with_context(&Context::new(), &HeaderExtractor(&request.headers));
+        if probe_paths.contains(&request.uri.path()) && !request.headers.contains_key(PARENT) {
+            return None;
+        }
+        let short = |name| Some((request.headers.get(&name).filter(|it| it.len() <= MAX_STATE_BYTES)?.clone(), name));
+        let sent = HEADERS.into_iter().filter_map(short).map(|(value, name)| (name, value)).collect();
+        let caller = TraceContextPropagator::new().extract_with_context(&Context::new(), &HeaderExtractor(&sent));
         let path = KeyValue::new("url.path", request.uri.path().to_owned());
         let span = Self::start(traces, (SpanKind::Server, &caller), &request.method, [path]);
-        request.extensions.insert(Trace(span.0.0.span().span_context().clone()));
+        request.extensions.insert(Trace(span.0.context.span().span_context().clone()));
         Some(span)
     }
 
-    /// Also gives the call its `traceparent`.
-    pub fn of_call(cause: Option<Trace>, method: &Method, url: &Url, headers: &mut HeaderMap) -> Option<Self> {
+    /// Also gives the call those of the trace's [`HEADERS`] that are not `stripped`.
+    pub fn of_call(
+        cause: Option<Trace>,
+        method: &Method,
+        url: &Url,
+        headers: &mut HeaderMap,
+        stripped: &[HeaderName],
+    ) -> Option<Self> {
         let traces = TRACES.get()?;
         let cause = cause.map_or_else(Context::new, |Trace(cause)| Context::new().with_remote_span_context(cause));
         let server = [
             KeyValue::new("server.address", url.host_str().unwrap_or_default().to_owned()),
             KeyValue::new("server.port", i64::from(url.port_or_known_default().unwrap_or_default())),
         ];
-        let span = Self::start(traces, (SpanKind::Client, &cause), method, server);
-        TraceContextPropagator::new().inject_context(&span.0.0, &mut HeaderInjector(headers));
+        let (span, mut added) = (Self::start(traces, (SpanKind::Client, &cause), method, server), HeaderMap::new());
+        TraceContextPropagator::new().inject_context(&span.0.context, &mut HeaderInjector(&mut added));
+        for (name, value) in added.iter().filter(|(name, value)| !value.is_empty() && !stripped.contains(name)) {
+            headers.insert(name, value.clone());
+        }
         Some(span)
     }
 
@@ -139,32 +175,42 @@ impl Span {
         method: &Method,
         further: impl IntoIterator<Item = KeyValue>,
     ) -> Self {
-        let attributes = further.into_iter().chain([KeyValue::new("http.request.method", label(method))]);
-        let span = traces.tracer.span_builder(label(method)).with_kind(kind).with_attributes(attributes);
-        Self(Box::new((parent.with_span(span.start_with_context(&traces.tracer, parent)), method.clone())))
+        let (method, is_unanswered_call) = (label(method), kind == SpanKind::Client);
+        let attributes = further.into_iter().chain([KeyValue::new("http.request.method", method)]);
+        let span = traces.tracer.span_builder(method).with_kind(kind).with_attributes(attributes);
+        let context = parent.with_span(span.start_with_context(&traces.tracer, parent));
+        Self(Box::new(OpenSpan { context, method, is_unanswered_call }))
     }
 
     pub fn end_request(self, operation: &'static str, status: StatusCode) {
-        self.0.0.span().update_name(format!("{} {operation}", label(&self.0.1)));
-        self.end(Some(status), status.is_server_error());
+        self.0.context.span().update_name(format!("{} {operation}", self.0.method));
+        self.end(status, status.is_server_error());
     }
 
-    /// Without a status, the call got no answer.
-    pub fn end_call(self, status: Option<StatusCode>) {
-        self.end(status, status.is_none_or(|status| status.as_u16() >= 400));
+    pub fn end_call(mut self, status: StatusCode) {
+        self.0.is_unanswered_call = false;
+        self.end(status, status.as_u16() >= 400);
     }
 
-    fn end(self, status: Option<StatusCode>, has_failed: bool) {
-        let span = self.0.0.span();
-        span.set_attributes(
-            status.map(|status| KeyValue::new("http.response.status_code", i64::from(status.as_u16()))),
-        );
+    fn end(self, status: StatusCode, has_failed: bool) {
+        self.0.context.span().set_attribute(KeyValue::new("http.response.status_code", i64::from(status.as_u16())));
         if has_failed {
-            span.set_attribute(KeyValue::new(
-                "error.type",
-                status.map_or("no_answer".into(), |it| it.as_str().to_owned()),
-            ));
-            span.set_status(Status::error(""));
+            self.0.fail(status.as_str());
+        }
+    }
+}
+
+impl OpenSpan {
+    fn fail(&self, cause: &str) {
+        self.context.span().set_attribute(KeyValue::new("error.type", cause.to_owned()));
+        self.context.span().set_status(Status::error(""));
+    }
+}
+
+impl Drop for OpenSpan {
+    fn drop(&mut self) {
+        if self.is_unanswered_call {
+            self.fail("no_answer");
         }
     }
 }

@@ -33,24 +33,25 @@ pub struct Findings {
 /// Returns the parser to use, and adds to the `arguments` for it.
 pub fn tidy(command: Command, arguments: &mut Vec<OsString>, findings: &mut Findings) -> Command {
     findings.warnings.extend(unknown_variables(&command));
-    let word = arguments.get(1).cloned().unwrap_or_default();
-    let subcommand = command.find_subcommand(&word).map(|found| found.get_name().to_owned());
-    let start = arguments.len().min(1 + usize::from(subcommand.is_some()));
-    // The parser would check the server's variables even for a command that does not use them.
-    let without_variables = |command: Command| command.mut_args(|flag| flag.env(None));
-    let mut tidy_flags = |command: Command| {
-        command.mut_args(|flag| {
+    tidy_from(command, arguments, 1, findings)
+}
+
+/// The arguments before `start` have named this command.
+fn tidy_from(command: Command, arguments: &mut Vec<OsString>, start: usize, findings: &mut Findings) -> Command {
+    let (word, start) = (arguments.get(start).cloned().unwrap_or_default(), start.min(arguments.len()));
+    match command.find_subcommand(&word).map(|found| found.get_name().to_owned()) {
+        // The parser would check the server's variables even for a command that does not use them.
+        Some(name) => command
+            .mut_args(|flag| flag.env(None))
+            .mut_subcommand(name, |subcommand| tidy_from(subcommand, arguments, start + 1, findings)),
+        None if word == "help" && command.has_subcommands() => command,
+        None => command.mut_args(|flag| {
             let Some(replacement) = replacement(&flag, findings) else { return flag };
             if !is_given(&flag, arguments) {
                 arguments.splice(start..start, replacement.map(OsString::from));
             }
             flag.env(None)
-        })
-    };
-    match subcommand {
-        Some(name) => without_variables(command).mut_subcommand(name, tidy_flags),
-        None if word == "help" => command,
-        None => tidy_flags(command),
+        }),
     }
 }
 

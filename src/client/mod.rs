@@ -37,6 +37,7 @@ pub use self::printer::Printer;
 pub use self::producer::Producer;
 pub use self::sender::Sender;
 pub use self::source::{Looks, Source};
+use crate::outbound::with_certificate_advice;
 
 const USUAL_ROOT: &str = "/v1/stream";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -230,8 +231,8 @@ impl Client {
                     is_repeat |= !error.is_connect();
                     let cause = innermost(&error).to_string();
                     if cause.contains("certificate") {
-                        let hint = "to trust an authority of your own, name its file in SSL_CERT_FILE";
-                        return Err(Failure::new(Cause::Other, format!("cannot trust {origin}: {cause}; {hint}")));
+                        let cause = with_certificate_advice(cause);
+                        return Err(Failure::new(Cause::Other, format!("cannot trust {origin}: {cause}")));
                     }
                     Failure::new(Cause::Unavailable, format!("cannot reach {origin}: {cause}"))
                 }

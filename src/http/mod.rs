@@ -129,7 +129,7 @@ impl Api {
         let logged = tracing::enabled!(Level::DEBUG).then(|| format!("{} {:?}", request.method, request.uri.path()));
         let must_close = peer.is_over_limit && request.version < Version::HTTP_2;
         let page_headers = self.cors.page_headers(request);
-        let span = Span::of_request(request);
+        let span = Span::of_request(request, &paths::HEALTH_PATHS);
         let mut response = self.route(request, body, operation, peer).await;
         let headers = response.headers_mut();
         headers.insert(header::X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });

@@ -2,7 +2,7 @@
 
 use std::error::Error;
 
-use axum::http::{HeaderMap, HeaderValue, Method, Uri, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header};
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::body::Incoming;
@@ -31,12 +31,14 @@ pub struct Request {
     pub url: Url,
     pub headers: HeaderMap,
     pub body: Bytes,
+    /// Those of a trace's headers that the operator keeps from this server.
+    pub stripped: Vec<HeaderName>,
 }
 
 impl Request {
     /// HTTP/1.1 names the server in `Host`, and HTTP/2 in the target.
     fn to_message(&self, is_http2: bool) -> Result<hyper::Request<Full<Bytes>>, axum::http::Error> {
-        let Self { method, url, headers, body } = self;
+        let Self { method, url, headers, body, .. } = self;
         let mut path = url.path().to_owned();
         path.extend(url.query().into_iter().flat_map(|query| ["?", query]));
         let target = Uri::builder().path_and_query(path);

@@ -46,7 +46,7 @@ use self::connection::{Connection, SendError};
 pub use self::connection::{Request, USER_AGENT};
 use self::connector::{Connector, Destination};
 use self::failure::with_causes;
-pub use self::failure::{Failure, describe};
+pub use self::failure::{Failure, describe, with_certificate_advice};
 pub use self::guard::Reach;
 pub use self::keys::{Keyring, Keys, random_id};
 use self::pool::Pool;
@@ -78,12 +78,12 @@ impl Outbound {
 
     /// Returns once the response's headers are there. The request goes on the trace of its `cause`, if traces are on.
     pub async fn send(&self, mut request: Request, reach: Reach, cause: Option<Trace>) -> Result<Response, Failure> {
-        let span = Span::of_call(cause, &request.method, &request.url, &mut request.headers);
-        let outcome = self.exchange(request, reach).await;
+        let span = Span::of_call(cause, &request.method, &request.url, &mut request.headers, &request.stripped);
+        let response = self.exchange(request, reach).await?;
         if let Some(span) = span {
-            span.end_call(outcome.as_ref().ok().map(|response| response.status));
+            span.end_call(response.status);
         }
-        outcome
+        Ok(response)
     }
 
     async fn exchange(&self, request: Request, reach: Reach) -> Result<Response, Failure> {

@@ -11,6 +11,7 @@ use super::decoding;
 use super::masking::Mask;
 use crate::http::{Problem, headers, parse};
 use crate::outbound::Request;
+use crate::traces;
 
 const URL: HeaderName = HeaderName::from_static("upstream-url");
 const METHOD: HeaderName = HeaderName::from_static("upstream-method");
@@ -96,7 +97,8 @@ pub fn request(sent: &HeaderMap, stripped: &[StrippedHeader]) -> Result<Request,
     let url = url.ok_or_else(|| {
         Problem::bad_request("INVALID_UPSTREAM_URL", "Upstream-URL must be a whole http or https URL")
     })?;
-    Ok(Request { method, url, headers: passed_on(sent, stripped)?, body: Bytes::new() })
+    let of_trace = traces::HEADERS.into_iter().filter(|name| stripped.iter().any(|stripped| stripped.matches(name)));
+    Ok(Request { method, url, headers: passed_on(sent, stripped)?, body: Bytes::new(), stripped: of_trace.collect() })
 }
 
 fn passed_on(sent: &HeaderMap, stripped: &[StrippedHeader]) -> Result<HeaderMap, Problem> {

@@ -116,17 +116,18 @@ fn next_step(state: &mut State, delivery: &Delivery, store: &Store) -> Result<Ne
         Phase::Calling { lease_ends, .. } if store.is_shared() && lease_ends > now => wait_until(lease_ends),
         // The streams that a wake was for may have been deleted or unlinked since.
         _ if state.pending.is_empty() => {
-            (state.wake.phase, state.is_stuck) = (Phase::Idle, false);
+            state.wake.finish();
+            state.is_stuck = false;
             Next::AwaitChange
         }
         Phase::Idle if std::mem::replace(&mut state.is_stuck, true) && matches!(delivery, Delivery::Webhook(_)) => {
             let later = now.plus_seconds(STUCK_PAUSE_SECONDS);
-            state.wake.issue(random_id()?, 0, later);
+            state.issue_wake(random_id()?, 0, later);
             wait_until(later)
         }
         // A call that the driver is not waiting for was cut off by a restart, and its handler may still be at work.
         Phase::Idle | Phase::Calling { .. } => {
-            state.wake.issue(random_id()?, state.wake.failures(), now);
+            state.issue_wake(random_id()?, state.wake.failures(), now);
             Next::Deliver
         }
         Phase::Waking { next_attempt_at: due, .. } | Phase::Announced { again_at: due, .. } if due > now => {

@@ -23,6 +23,9 @@ pub struct Link {
     /// The stream that had the name. It is zero while there is none.
     pub stream: StreamId,
     pub acked: Offset,
+    /// The position of the tail when a wake was last issued for it. That tells of a loss if the stream goes during a restart.
+    #[serde(default)]
+    pub woken_to: u64,
 }
 
 impl Link {
@@ -57,6 +60,9 @@ pub struct Wake {
     /// When and why the last delivery failed, unless one has worked since.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_error: Option<(Timestamp, String)>,
+    /// When a lease last ran out, unless a cursor has moved since. The next delivery may well work, and must not hide that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease_ran_out_at: Option<Timestamp>,
     /// How much data has gone before it was acknowledged, over the subscription's life. Data that came and went while no
     /// node was looking is not known.
     #[serde(default)]
@@ -68,6 +74,11 @@ impl Wake {
     pub fn issue(&mut self, id: String, failures: u32, at: Timestamp) {
         self.phase = Phase::Waking { failures, next_attempt_at: at, lease_ends: None };
         (self.generation, self.id) = (self.generation + 1, format!("w_{id}"));
+    }
+
+    /// For when the worker is done, or there is nothing left to do.
+    pub fn finish(&mut self) {
+        (self.phase, self.last_error, self.lease_ran_out_at) = (Phase::Idle, None, None);
     }
 
     pub fn failures(&self) -> u32 {
@@ -164,12 +175,21 @@ impl State {
     pub fn settle(&mut self, now: Timestamp) {
         match self.wake.phase {
             Phase::Leased { expires_at, .. } if expires_at <= now => {
-                self.wake.phase = Phase::Idle;
-                self.wake.last_error =
-                    Some((expires_at, "the lease ran out before the worker said that it was done".into()));
+                (self.wake.phase, self.wake.lease_ran_out_at) = (Phase::Idle, Some(expires_at));
             }
             Phase::Announced { .. } if self.pending.is_empty() => self.wake.phase = Phase::Idle,
             _ => {}
+        }
+    }
+
+    /// Starts a wake for the pending data.
+    pub fn issue_wake(&mut self, id: String, failures: u32, at: Timestamp) {
+        self.wake.issue(id, failures, at);
+        for (name, tail) in self.pending.iter().take(STREAMS_PER_WAKE) {
+            if let Some(link) = self.links.get_mut(name).filter(|link| link.woken_to <= link.acked.position) {
+                link.woken_to = tail.position;
+                self.unsaved.insert(name.clone());
+            }
         }
     }
 
@@ -213,6 +233,7 @@ impl State {
             is_explicit,
             stream: config.original_id(),
             acked: config.offset(view.tail),
+            woken_to: 0,
         });
         let link = self.links.get(name).copied().unwrap_or(at_tail);
         self.set_link(name, Some(Link { is_explicit: is_explicit || link.is_explicit, ..link }));
@@ -222,8 +243,9 @@ impl State {
     pub fn observe(&mut self, name: &Name, stream: Option<(&Config, View)>) {
         let known = self.links.get(name).copied().unwrap_or_default();
         let is_same = stream.is_some_and(|(config, _)| config.original_id() == known.stream);
-        if let Some(tail) = self.pending.remove(name).filter(|_| !is_same) {
-            self.wake.lost_bytes += tail.position.saturating_sub(known.acked.position);
+        let known_tail = self.pending.remove(name).map_or(known.woken_to, |tail| tail.position);
+        if !is_same {
+            self.wake.lost_bytes += known_tail.saturating_sub(known.acked.position);
         }
         let Some((config, view)) = stream else {
             return self.set_link(name, known.is_explicit.then_some(Link { is_explicit: true, ..Link::default() }));
@@ -231,7 +253,8 @@ impl State {
         let cursor = if is_same { known.acked.position } else { config.own_start() };
         let position = cursor.max(view.earliest);
         self.wake.lost_bytes += position - cursor;
-        self.set_link(name, Some(Link { stream: config.original_id(), acked: config.offset(position), ..known }));
+        let (acked, woken_to) = (config.offset(position), if is_same { known.woken_to } else { 0 });
+        self.set_link(name, Some(Link { stream: config.original_id(), acked, woken_to, ..known }));
         if view.tail > position {
             self.pending.insert(name.clone(), config.offset(view.tail));
         }
@@ -243,7 +266,7 @@ impl State {
             self.links.get(name).filter(|link| link.stream == stream && link.acked.position < offset.position)
         {
             self.set_link(name, Some(Link { acked: offset, ..*link }));
-            self.is_stuck = false;
+            (self.is_stuck, self.wake.lease_ran_out_at) = (false, None);
         }
     }
 

@@ -20,6 +20,7 @@ use crate::paging::Paging;
 const MAX_SHOWN_LINKS: usize = 10_000;
 /// In a cluster, each subscription takes some round trips.
 const AT_ONCE: usize = 16;
+const LEASE_RAN_OUT: &str = r#"the lease ran out before the worker said {"done":true}, in an ack or in its answer"#;
 
 impl Service {
     pub(super) async fn describe(&self, subscription: &Subscription, request: &Parts) -> Result<Value, Problem> {
@@ -88,7 +89,9 @@ impl Service {
             _ => None,
         };
         let summary = |state: &State| {
-            let (wake, last_error) = (&state.wake, obstacle.as_ref().or(state.wake.last_error.as_ref()));
+            let wake = &state.wake;
+            let unfinished = wake.lease_ran_out_at.map(|at| (at, LEASE_RAN_OUT.to_owned()));
+            let last_error = obstacle.as_ref().or(wake.last_error.as_ref()).or(unfinished.as_ref());
             let (next_attempt_at, lease) = match &wake.phase {
                 Phase::Idle => (None, None),
                 Phase::Waking { next_attempt_at: at, .. } | Phase::Announced { again_at: at, .. } => (Some(*at), None),

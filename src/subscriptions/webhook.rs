@@ -81,7 +81,7 @@ impl Service {
             match (&answer, &state.wake.phase) {
                 // Another node has begun the next wake.
                 _ if state.wake.generation != wake.generation => {}
-                (Answer::Done, _) => (state.wake.phase, state.wake.last_error) = (Phase::Idle, None),
+                (Answer::Done, _) => state.wake.finish(),
                 (Answer::Accepted, &Phase::Calling { lease_ends, .. }) => {
                     (state.wake.phase, state.wake.last_error) =
                         (Phase::Leased { holder: None, expires_at: lease_ends }, None);
@@ -142,7 +142,7 @@ impl Service {
                 (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
                 (SIGNATURE, headers::value(signature)),
             ]);
-            let request = Request { method: Method::POST, url, headers, body: body.into() };
+            let request = Request { method: Method::POST, url, headers, body: body.into(), stripped: Vec::new() };
 
             let response = self
                 .outbound

@@ -136,7 +136,7 @@ impl Service {
             acks.into_iter().for_each(|(name, (stream, offset))| state.acknowledge(&name, stream, offset));
             let is_done = report.done == Some(true);
             if is_done {
-                (state.wake.phase, state.wake.last_error) = (Phase::Idle, None);
+                state.wake.finish();
             } else {
                 state.wake.lease(state.wake.holder(), self.app.store.now(), subscription.origin.spec.lease_ttl_ms);
             }

@@ -55,3 +55,12 @@ async fn streams_can_live_at_bare_paths() {
     server.call("PUT", "/chat/2").header("stream-forked-from", "/chat/1").await.is(201);
     assert_eq!(server.read("/chat/2").await, "x");
 }
+
+#[test]
+fn an_unknown_variable_is_named_with_the_nearest_known_one() {
+    let variables = [("DS_DATADIR", "secret"), ("DS_URL", "http://localhost:1"), ("DS_SERVICE_HOST", "127.0.0.1")];
+    let log = Server::spawn(binary().envs(variables), None).log();
+    let warnings: Vec<&str> = log.lines().filter(|line| line.contains("is unknown")).collect();
+    assert!(matches!(warnings[..], [only] if only.contains("DS_DATADIR") && only.contains("DS_DATA_DIR")), "{log}");
+    assert!(!log.contains("secret"));
+}

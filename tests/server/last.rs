@@ -65,3 +65,19 @@ async fn text_starts_with_a_whole_character_in_every_mode() {
         server.get(&format!("text?{query}")).await.fails(400, "INVALID_QUERY", "last");
     }
 }
+
+#[tokio::test]
+async fn before_says_where_last_counts_back_from() {
+    for server in each_store(&[]) {
+        let start = server.create("j", JSON).await;
+        let middle = server.append("j", JSON, "[1,2,3]").await;
+        server.append("j", JSON, "[4,5]").await;
+        let page = server.get(&format!("j?last=2&before={middle}")).await.is(200);
+        assert_eq!((page.json(), page.next()), (json!([2, 3]), middle.clone()));
+        let earlier = page.header("stream-start-offset").unwrap();
+        assert_eq!(server.read(&format!("j?last=9&before={earlier}")).await, "[1]");
+        assert_eq!(server.read(&format!("j?last=9&before={start}")).await, "[]");
+        server.get(&format!("j?last=1&before={}", moved(&middle, 100))).await.is(400);
+        server.get(&format!("j?last=1&before={middle}&until={middle}")).await.fails(400, "INVALID_QUERY", "until");
+    }
+}

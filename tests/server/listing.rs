@@ -47,7 +47,8 @@ async fn streams_are_listed_in_name_order_with_their_state() {
         let mut listed = server.get("__ds/streams?prefix=b/j").await.json()["streams"][0].take();
         assert!(listed["created_at"].take().as_str().unwrap().parse::<jiff::Timestamp>().is_ok());
         let expected = json!({"path": "b/json", "kind": "stream", "content_type": JSON, "earliest_offset": start,
-            "next_offset": next, "bytes": 4, "closed": true, "created_at": null});
+            "next_offset": next, "bytes": 4, "closed": true, "created_at": null, "forked_from": null,
+            "fork_offset": null, "snapshots": []});
         assert_eq!(listed, expected);
         let document = &server.get("__ds/streams?prefix=doc").await.json()["streams"][0];
         assert_eq!([&document["kind"], &document["content_type"]], ["document", JSON]);
@@ -86,4 +87,53 @@ async fn a_caller_sees_what_it_may_read_and_no_other_name() {
     let (names, cursors) = walk(&server, "", &mint("read:*/a")).await;
     assert_eq!(names, ["me/a", "z/open"]);
     assert!(!cursors.is_empty() && !cursors.concat().contains("secret"), "{cursors:?}");
+}
+
+/// The names and the folders of every page, in order.
+async fn walk_folders(server: &Server, query: &str, token: &str) -> Vec<String> {
+    let (mut entries, mut after) = (Vec::new(), String::new());
+    loop {
+        let target = format!("__ds/streams?delimiter=/&{query}&after={after}");
+        let page = server.get(&target).bearer(token).await.is(200).json();
+        let mut shown: Vec<String> = serde_json::from_value(page["prefixes"].clone()).unwrap();
+        shown.extend(paths(&page));
+        shown.sort();
+        entries.extend(shown);
+        let Some(next) = page["next"].as_str() else { return entries };
+        after = form_urlencoded::byte_serialize(next.as_bytes()).collect();
+    }
+}
+
+#[tokio::test]
+async fn a_delimiter_shows_each_folder_once_to_those_who_may_read_something_in_it() {
+    for server in each_store(&["--auth-token", "root", "--jwt-secret", JWT_SECRET]) {
+        let many = (0..70).map(|number| format!("f/a/{number}"));
+        for name in many.chain(["f", "f/a", "f/a-b", "f/a0", "f/b/c/d", "f/gone/x", "g/x"].map(String::from)) {
+            server.put(&name, TEXT).bearer("root").await.is(201);
+        }
+        server.call("DELETE", "f/gone/x").bearer("root").await.is(204);
+        for limit in [1, 2, 100] {
+            let entries = walk_folders(&server, &format!("prefix=f/&limit={limit}"), "root").await;
+            assert_eq!(entries, ["f/a", "f/a-b", "f/a/", "f/a0", "f/b/"]);
+            assert_eq!(walk_folders(&server, &format!("limit={limit}"), "root").await, ["f", "f/", "g/"]);
+        }
+        assert_eq!(walk_folders(&server, "prefix=f/", &mint("read:f/a/1 read:f/a/2 read:*/x")).await, ["f/a/"]);
+        server.get("__ds/streams?delimiter=-").bearer("root").await.fails(400, "INVALID_QUERY", "delimiter");
+    }
+}
+
+#[tokio::test]
+async fn snapshots_are_listed_and_a_forks_source_is_named_to_those_who_may_read_it() {
+    let server = Server::start(&["--auth-token", "root", "--jwt-secret", JWT_SECRET]);
+    let tail = server.put("source", TEXT).bearer("root").body("abc").await.next();
+    server.fork("fork", "source").bearer("root").await.is(201);
+    server.put_snapshot("source", &tail, "state").bearer("root").await.is(201);
+    let streams = server.get("__ds/streams").bearer("root").await.json()["streams"].take();
+    assert_eq!([&streams[0]["forked_from"], &streams[0]["fork_offset"]], ["source", &tail]);
+    assert_eq!(streams[1]["snapshots"], json!([tail]));
+    let fork = server.get("__ds/streams").bearer(&mint("read:fork")).await.json()["streams"][0].take();
+    assert_eq!(
+        [&fork["path"], &fork["forked_from"], &fork["fork_offset"]],
+        [&json!("fork"), &Value::Null, &Value::Null]
+    );
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use super::Common;
-use crate::client::{Cause, Client, Failure, Reply};
+use crate::client::{Cause, Client, Failure, Reply, warn};
 
 /// Tells this command's `Stream-Seq` from any other writer's.
 const SEQ_PREFIX: &str = "cp:";
@@ -31,7 +31,10 @@ pub struct Copy {
     /// Go on copying what is appended, until the stream is closed
     #[arg(short, long)]
     follow: bool,
-    /// The token for the copy's server [default: --token, if both streams are on one server]
+    /// The token for the source's server [default: --token, unless only the copy is on the server of --url]
+    #[arg(long, env = "DS_FROM_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+    from_token: Option<String>,
+    /// The token for the copy's server [default: --token, if that is the server of --url or of the source]
     #[arg(long, env = "DS_TO_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     to_token: Option<String>,
     #[command(flatten)]
@@ -49,17 +52,25 @@ struct Target {
 
 impl Copy {
     pub async fn run(self) -> Result<(), Failure> {
-        let ((client, from), to) = (self.common.connect(&self.from)?, self.common.url.locate(&self.to)?);
+        let (from, to) = (self.common.url.locate(&self.from)?, self.common.url.locate(&self.to)?);
         if from == to {
             return Err(Failure::new(Cause::Usage, "a stream cannot be copied to itself"));
         }
+        // A token is not shown to a server that it was not given for.
+        let home = Some(self.common.url.folder().origin()).filter(|home| *home == to.origin()).unwrap_or(from.origin());
+        let connect = |url: &Url, own_token: &Option<String>| {
+            let token = own_token.as_deref().or(self.common.token.as_deref().filter(|_| url.origin() == home));
+            Client::new(url, token, self.common.retry_for)
+        };
+        let client = connect(&from, &self.from_token)?;
         let source = client.send(client.request(Method::HEAD, &from)).await?.ok()?;
         let content_type = source.header("content-type").filter(|_| source.header("stream-next-offset").is_some());
         let content_type =
             content_type.ok_or(Failure::new(Cause::Conflict, "that is no stream, so it cannot be copied"))?;
-        // A token is not shown to a server that it was not given for.
-        let token = self.to_token.as_deref().or(self.common.token.as_deref().filter(|_| from.origin() == to.origin()));
-        let mut target = Target::open(Client::new(&to, token, self.common.retry_for)?, to, content_type).await?;
+        if source.header("stream-snapshot-offset").or(source.header("stream-compact-by")).is_some() {
+            warn("cp copies only data, not snapshots or compaction by key; export and import keep those");
+        }
+        let mut target = Target::open(connect(&to, &self.to_token)?, to, content_type).await?;
 
         let (mut limit, mut bytes, mut is_at_tail) =
             (if source.holds_json() { PAGE_MESSAGES } else { PAGE_BYTES }, 0, false);

@@ -1,5 +1,6 @@
 //! The `wait` command, which ends once a stream exists or is closed.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use clap::Args;
@@ -31,21 +32,31 @@ pub struct Wait {
 impl Wait {
     pub async fn run(self) -> Result<(), Failure> {
         let goal = if self.closed { "is not closed" } else { "does not exist" };
-        let too_late =
-            |_| Failure::new(Cause::TimedOut, format!("{:?} {goal} yet, and --timeout has passed", self.stream));
-        let reply = timeout(self.timeout.unwrap_or(Duration::MAX), self.poll()).await.map_err(too_late)??;
+        let away = Cell::new(None);
+        let too_late = |_| {
+            let state = away.take().map_or(format!("{:?} {goal} yet", self.stream), |it: Failure| it.to_string());
+            Failure::new(Cause::TimedOut, format!("{state}, and --timeout has passed"))
+        };
+        let reply = timeout(self.timeout.unwrap_or(Duration::MAX), self.poll(&away)).await.map_err(too_late)??;
         self.common.report(&metadata(&self.stream, &reply).into())
     }
 
-    async fn poll(&self) -> Result<Reply, Failure> {
+    /// `away` says why the server has not answered the last time.
+    async fn poll(&self, away: &Cell<Option<Failure>>) -> Result<Reply, Failure> {
         let ((client, url), mut has_existed) = (self.common.connect(&self.stream)?, false);
         loop {
-            match client.send(client.request(Method::HEAD, &url)).await?.ok() {
+            let outcome = client.send(client.request(Method::HEAD, &url)).await.and_then(Reply::ok);
+            away.set(None);
+            match outcome {
                 Ok(reply) if !self.closed || reply.is_true("stream-closed") => return Ok(reply),
                 Ok(reply) if reply.header("stream-next-offset").is_none() => {
                     return Err(Failure::new(Cause::Conflict, "that is no stream, so it never closes"));
                 }
                 Ok(_) => has_existed = true,
+                // A script may wait for a server that is still starting.
+                Err(failure) if failure.cause == Cause::Unavailable && self.timeout.is_some() => {
+                    away.set(Some(failure))
+                }
                 Err(failure) if failure.cause != Cause::NotFound => return Err(failure),
                 Err(_) if has_existed => {
                     return Err(Failure::new(Cause::NotFound, "the stream was deleted before it was closed"));

@@ -401,3 +401,18 @@ async fn a_get_is_repeated_if_its_idle_connection_dies_and_a_post_is_not() {
         assert!(upstream.has_no_visitor().await);
     }
 }
+
+#[tokio::test]
+async fn an_operator_sees_a_response_for_as_long_as_it_runs() {
+    let server = start(&[]);
+    let running = async || server.get("__ds/proxied").bearer("root").await.is(200).json();
+    let (url, mut upstream) = begin(&server, SSE).await;
+    upstream.chunk("abc").await;
+    holds(&server, &url, b"abc").await;
+    let response = running().await["responses"][0].take();
+    assert!(unsigned(&url).ends_with(response["id"].as_str().unwrap()));
+    assert!(response["bytes"] == 3 && !response["upstream"].as_str().unwrap().contains("allowed"), "{response}");
+    server.get("__ds/proxied").await.is(401);
+    upstream.chunk("").await;
+    eventually("it was no longer listed", async || running().await["count"] == 0).await;
+}

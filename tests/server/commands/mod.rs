@@ -1,5 +1,9 @@
 //! The commands that use streams.
 
+mod copying;
+mod managing;
+mod text;
+
 use std::process::Stdio;
 
 use serde_json::{Value, json};

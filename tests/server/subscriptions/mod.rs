@@ -1,3 +1,5 @@
+mod status;
+
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
