@@ -1,21 +1,27 @@
-// The programs in docs/examples, and the JavaScript in docs/clients.md.
+// The programs in docs/examples, and the JavaScript in the manual.
 
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
+import { text as readText } from "node:stream/consumers";
 import { fileURLToPath } from "node:url";
 
-import { expect, onTestFinished, test } from "vitest";
+import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from "vitest";
 
 import { launchBrowser, openPage } from "./browser.js";
 import { startServer, temporaryDirectory } from "./server.js";
 
 const example = (name) => fileURLToPath(new URL(`../../docs/examples/${name}`, import.meta.url));
 
-/** The code under a heading of docs/clients.md, pointed at this server. */
-function documented(heading, server) {
-  const page = readFileSync(new URL("../../docs/clients.md", import.meta.url), "utf8");
+let browser;
+beforeAll(async () => void (browser = await launchBrowser()));
+afterEach(() => Promise.all(browser.contexts().map((context) => context.close())));
+afterAll(() => browser.close());
+
+/** The code under a heading of the manual, pointed at this server. */
+function documented(heading, server, name = "clients.md") {
+  const page = readFileSync(new URL(`../../docs/${name}`, import.meta.url), "utf8");
   const [, code] = page.slice(page.indexOf(`# ${heading}\n`)).match(/```js\n(.*?)```/s);
   return code.replaceAll("http://localhost:4437", server.origin);
 }
@@ -59,8 +65,7 @@ test("racing withdrawals never overdraw the account, whose history fills many pa
 
 test("an answer goes on after a reload, and the model is asked once", async () => {
   const server = await startServer(["--auth-token", "root", "--proxy-allow", "http://127.0.0.1:*/model"]);
-  const browser = await launchBrowser();
-  onTestFinished(() => Promise.all([browser.close(), server.stop()]));
+  onTestFinished(() => server.stop());
   const app = await startChat(server);
 
   const { page, faults } = await openPage(browser, app.url);
@@ -78,8 +83,7 @@ test("the chat shows why an answer fails", async () => {
   await once(model, "listening");
   const MODEL_URL = `http://127.0.0.1:${model.address().port}/model`;
   const server = await startServer(["--auth-token", "root", "--proxy-allow", MODEL_URL]);
-  const browser = await launchBrowser();
-  onTestFinished(() => Promise.all([browser.close(), server.stop(), model.close()]));
+  onTestFinished(() => Promise.all([server.stop(), model.close()]));
   const [app, notAllowed] = await Promise.all([startChat(server, { MODEL_URL }), startChat(server)]);
   const { page, faults } = await openPage(browser, notAllowed.url);
   const shows = (cause) => expect.poll(() => page.locator(".error").last().innerText()).toMatch(cause);
@@ -120,8 +124,8 @@ test("two pages of the editor end with the same text, though both type while the
     response.setHeader("content-type", isScript ? "text/javascript" : "text/html");
     response.end(readFileSync(example(`editor${isScript ? url : "/index.html"}`)));
   }).listen(0, "127.0.0.1");
-  const browser = await launchBrowser();
-  onTestFinished(() => Promise.all([browser.close(), files.close(), server.stop().then(data.remove)]));
+  onTestFinished(() => Promise.all([files.close(), server.stop().then(data.remove)]));
+  await once(files, "listening");
 
   const document = `${server.origin}/v1/stream/notes`;
   const open = () => openPage(browser, `http://127.0.0.1:${files.address().port}/#${document}`);
@@ -152,8 +156,8 @@ test("two pages of the editor end with the same text, though both type while the
 });
 
 test("the manual's browser code shows each message, and stops when the stream closes", async () => {
-  const [server, browser] = await Promise.all([startServer([]), launchBrowser()]);
-  onTestFinished(() => Promise.all([browser.close(), server.stop()]));
+  const server = await startServer([]);
+  onTestFinished(() => server.stop());
   const [url, headers] = [`${server.origin}/v1/stream/chat`, { "content-type": "application/json" }];
   await fetch(url, { method: "PUT", headers, body: "[1,2]" });
 
@@ -188,4 +192,27 @@ test("the manual's Yjs server keeps its documents here", async () => {
   const origin = await printedUrl(startModule(documented("Yjs", server).replace("4438", "0")));
   expect((await fetch(`${origin}/v1/yjs/notes/docs/a`, { method: "PUT" })).status).toBe(201);
   expect((await fetch(`${server.origin}/v1/stream/yjs/notes/docs/a/.updates`)).status).toBe(200);
+});
+
+test("the manual's check of a signature accepts a real webhook call, and no altered one", async () => {
+  const server = await startServer(["--webhook-allow-localhost"]);
+  const receiver = createServer().listen(0, "127.0.0.1");
+  onTestFinished(() => Promise.all([server.stop(), receiver.close()]));
+  await once(receiver, "listening");
+  const called = once(receiver, "request");
+  const headers = { "content-type": "application/json" };
+  const put = (name, body) =>
+    fetch(`${server.origin}/v1/stream/${name}`, { method: "PUT", headers, body: JSON.stringify(body) });
+  const webhook = { url: `http://127.0.0.1:${receiver.address().port}/` };
+  await put("__ds/subscriptions/billing", { type: "webhook", pattern: "orders/*", webhook });
+  await put("orders/café", 1);
+  const [request, response] = await called;
+  const call = [request.headers["webhook-signature"], await readText(request)];
+  response.end('{"done":true}');
+
+  const check = startModule(`${documented("Verifying a webhook", server, "subscriptions.md")}
+    const [header, body] = ${JSON.stringify(call)};
+    console.log([body, body + " "].map((sent) => isGenuine(header, Buffer.from(sent))).join());`);
+  await check.ended;
+  expect(check.output + check.errors).toBe("true,false\n");
 });

@@ -48,14 +48,14 @@ def run(page, folder):
 
 
 def run_script(script, folder, **variables):
-    ports = {port: str(free_port()) for port in ["4437", "4438", "8000", "8443", "4222", "4317", "4318"]}
+    ports = {port: str(free_port()) for port in ["4437", "8000", "8443", "4222"]}
     script = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: ports[port[0]], script)
     # curl's own retries would take a second or more.
     script = re.sub(r"curl (\S+) --retry 9 --retry-connrefused", r"patiently curl \1", script)
     programs = folder / "programs"
     programs.mkdir()
     (programs / "durable-streams").symlink_to(Path(os.environ["SERVER_BINARY"]).resolve())
-    # nats-server and rotel are installed beside this Python.
+    # nats-server is installed beside this Python.
     path = f"{programs}:{os.environ['PATH']}:{Path(sys.executable).parent}"
     defaults = {"DS_PORT": ports["4437"], "DS_URL": f"http://127.0.0.1:{ports['4437']}", "PORT": ports["8000"]}
     env = {"PATH": path, "TMPDIR": str(folder), **defaults, **variables}
@@ -145,20 +145,31 @@ def test_the_subscriptions_example(tmp_path):
     assert shown.endswith('{"ok":true,"next_wake":false}\n')
 
 
+def test_the_subscriptions_examples_print_what_they_say(tmp_path):
+    follow("".join(examples("docs/subscriptions.md")), tmp_path)
+
+
 def test_the_braid_example(tmp_path):
-    shown = run("braid.md", tmp_path)
+    shown = run_script("".join(examples("docs/braid.md")), tmp_path)
     assert 'Version: "2"\nParents: "1"\nContent-Range: json .items[-0:-0]\n' in shown
     assert shown.endswith('{"items":["tea","milk"]}{"items":["tea"]}')
 
 
 def test_the_prep_example(tmp_path):
-    shown = run("prep.md", tmp_path)
+    shown = run_script("".join(examples("docs/prep.md")), tmp_path)
     assert all(part in shown for part in ["\n\nHello\n--M", "Method: POST", "\n\n, world\n--D", "Method: DELETE"])
     assert shown.endswith("--\n")
 
 
 def test_the_commands_example(tmp_path):
     assert run("commands.md", tmp_path).endswith('orders\n{"item":"milk"}\n1\n2\n3\n')
+
+
+def test_the_commands_examples_print_what_they_say(tmp_path):
+    script = "".join(examples("docs/commands.md"))
+    # The usual loads of bench would take a minute.
+    script = re.sub(" bench +#.*", " bench append-lone --duration 50ms", script).replace("10s", "50ms")
+    follow(script, tmp_path)
 
 
 def test_the_protocol_examples_print_what_they_say(tmp_path):
@@ -240,9 +251,7 @@ def test_the_tls_examples(tmp_path):
     [self_signed] = examples("docs/deployment.md", "A self-signed certificate")
     [public] = examples("docs/deployment.md", "TLS")
     [upstream] = examples("docs/proxy.md", "An upstream with a private certificate")
-    script = f"""{self_signed}
-        durable-streams ls --url https://localhost:4437 2>&1 || true # → UnknownIssuer
-        {STOP}
+    script = f"""{self_signed}{STOP}
         echo secret >token
         {in_background(public.replace("--host ::", "--host 127.0.0.1"))}
         SSL_CERT_FILE=chain.pem durable-streams create a --url https://127.0.0.1:4437 --token secret
@@ -253,14 +262,35 @@ def test_the_tls_examples(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("right", "wrong", "error"),
-    [("CA:FALSE", "CA:TRUE", "CaUsedAsEndEntity"), ("DNS:localhost", "DNS:other.test", "not valid for name")],
+    ("right", "wrong", "trusted", "error", "advice"),
+    [
+        ("CA:FALSE", "CA:TRUE", "chain.pem", "CaUsedAsEndEntity", "basicConstraints=critical,CA:FALSE"),
+        ("DNS:localhost", "DNS:other.test", "chain.pem", "not valid for name", "-addext subjectAltName"),
+        ("", "", None, "UnknownIssuer", "set SSL_CERT_FILE to"),
+        ("", "", "rsa.pem", "BadSignature", "SSL_CERT_FILE has neither"),
+        ("", "", "ed25519.pem", "AlgorithmForPublicKey", "SSL_CERT_FILE has neither"),
+        ("", "", "missing.pem", "No CA certificates were loaded", ""),
+    ],
 )
-def test_a_certificate_that_cannot_be_trusted_gives_the_documented_error(tmp_path, right, wrong, error):
+def test_an_untrusted_certificate_gets_advice_that_fits(tmp_path, right, wrong, trusted, error, advice):
     [example] = examples("docs/deployment.md", "A self-signed certificate")
-    assert f"| `{error}` |" in (REPOSITORY / "docs/deployment.md").read_text()
-    until_the_command = example.replace(right, wrong).split("\ncurl")[0]
-    follow(f"{until_the_command} 2>&1 || true # → {error}", tmp_path)
+    assert f"`{error}`" in (REPOSITORY / "docs/deployment.md").read_text()
+    # These stand for an earlier certificate of the same name.
+    if trusted in ("rsa.pem", "ed25519.pem"):
+        files = ["-keyout", tmp_path / "old.key", "-out", tmp_path / trusted]
+        openssl("req", "-x509", "-newkey", Path(trusted).stem, "-nodes", "-subj", "/CN=streams", *files)
+    trust = f"SSL_CERT_FILE={trusted} " if trusted else ""
+    script = f"""{example.replace(right, wrong).split("SSL_CERT_FILE")[0]}
+        {trust}durable-streams --port 8443 --auth-token t --proxy-allow https://localhost:4437 &
+        {trust}durable-streams ls --url https://localhost:4437 2>command || true
+        curl -s -X POST localhost:8443/v1/proxy -H 'Authorization: Bearer t' -o proxy -w '%{{http_code}}' \\
+          -H 'Upstream-URL: https://localhost:4437/healthz' -H 'Upstream-Method: GET' # → 502
+    """
+    follow(script, tmp_path)
+    for message in [(tmp_path / caller).read_text() for caller in ["command", "proxy"]]:
+        assert error in message and message.count(advice or error) == 1
+        # Advice to set it would go in a circle if it is set already.
+        assert ("set SSL_CERT_FILE" in message) == (trusted is None)
 
 
 def test_the_example_of_running_responses(tmp_path):
@@ -346,6 +376,11 @@ def anchors(page):
         words = re.sub(r"\]\([^)]*\)", "", heading).lower()
         found.append(re.sub(r"[^\w -]", "", words).replace(" ", "-"))
     return {f"{name}-{n}" if n else name for name in found for n in range(found.count(name))}
+
+
+def test_the_readme_lists_every_page():
+    table = (REPOSITORY / "README.md").read_text().split("## Documentation")[1]
+    assert [page.name for page in REPOSITORY.glob("docs/*.md") if f"](docs/{page.name})" not in table] == []
 
 
 def test_every_relative_link_resolves():

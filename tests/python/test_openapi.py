@@ -59,6 +59,8 @@ class Mock(BaseHTTPRequestHandler):
             self.server.calls.put((self.headers, json.loads(body)))
         self.send_response(500 if self.path == "/broken" else 200)
         self.send_header("Content-Type", "text/plain")
+        if self.path == "/broken":
+            self.send_header("Retry-After", "1")
         self.end_headers()
         self.wfile.write(b"Hello")
         if self.path == "/endless":

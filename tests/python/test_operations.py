@@ -110,6 +110,16 @@ def test_the_queries_name_only_what_a_server_reports(serve):
     assert unknown_names(wrong, metrics) == ["durable_stream_connections", "500", "code"]
 
 
+def test_the_manual_lists_every_metric(serve):
+    manual = "".join((REPOSITORY / "docs" / page).read_text() for page in ["deployment.md", "object-storage.md"])
+    listed = {name.removesuffix("_total") for name in re.findall(r"`(\w+)`", manual)}
+    # The bucket's four counters of requests share a row.
+    listed |= {f"{name}_requests" for name in listed}
+    reported = re.findall(r"^# TYPE durable_streams_(\w+)", get(f"{serve().origin}/metrics").text, re.MULTILINE)
+    assert len(reported) > 20
+    assert [name for name in reported if name.removeprefix("object_store_") not in listed] == []
+
+
 def test_systemd_has_no_complaint_about_the_unit(tmp_path):
     unit = (DEPLOY / "durable-streams.service").read_text()
     installed = tmp_path / "durable-streams.service"
