@@ -48,6 +48,8 @@ test.for([
     expect(held).toEqual(texts.slice(first, first + held.length));
     expect(held.length).toBeLessThanOrEqual(500);
   }
+  // The last rows are loaded before they come into sight, and following starts only when they do.
+  await page.locator("#tail .message:last-child").scrollIntoViewIfNeeded();
   await textOf("#status").toBe("Live");
 });
 
@@ -70,6 +72,18 @@ test("neither earlier messages nor new ones move what is being read", async () =
   await textOf("#tail .message:last-child").toBe("300");
   const box = await page.locator("#tail .message", { hasText: /^200$/ }).boundingBox();
   expect(Math.abs(box.y - top)).toBeLessThan(2);
+});
+
+test("a view that becomes shorter goes on following", async () => {
+  await serve();
+  await send("PUT", "s", JSON_TYPE, JSON.stringify(count(100)));
+  await visit("/console#s");
+  await textOf("#status").toBe("Live");
+  await page.setViewportSize({ width: 1280, height: 640 });
+  await send("POST", "s", JSON_TYPE, "100");
+  await textOf("#tail .message:last-child").toBe("100");
+  const below = (scroller) => scroller.scrollHeight - scroller.scrollTop - scroller.clientHeight;
+  await expect.poll(() => page.locator("#scroller").evaluate(below)).toBeLessThan(2);
 });
 
 test("the keyboard goes to a time, an offset and either end, and each place has a link", async () => {
@@ -114,7 +128,7 @@ test("the keyboard goes to a time, an offset and either end, and each place has 
   await textOf("#tail .message:last-child").toBe("1999");
   await goTo("2h ago");
   await textOf(chosen).toBe("0");
-  await goTo("teatime");
+  await goTo("2030-02-31");
   await textOf("#problem").toContain("write an offset, or a time");
   await goTo(all[400].offset.replace(/\d{5}$/, "99999"));
   await textOf("#problem").toContain("Cannot go there");
@@ -126,6 +140,56 @@ test("the keyboard goes to a time, an offset and either end, and each place has 
   await textOf("#tail .message:first-child").toBe("1000");
   await page.keyboard.press("?");
   await textOf("#help").toContain("Go to a time or an offset");
+});
+
+test("a time of day is the last one that has passed", async () => {
+  await serve();
+  await send("PUT", "s", JSON_TYPE, "1");
+  await visit("/console#s", { timezoneId: "UTC" });
+  await page.clock.setFixedTime("2030-01-31T00:10:00Z");
+  for (const [typed, time] of Object.entries({ "23:50": "2030-01-30T23:50", "0:05": "2030-01-31T00:05" })) {
+    await page.getByLabel("Go to a time").fill(typed);
+    await page.keyboard.press("Enter");
+    await expect.poll(() => page.url()).toContain(`at=${time}:00.000Z`);
+  }
+});
+
+test("the start of a stream is found although it has moved, and a compacted one shows its keys", async () => {
+  await serve();
+  const messages = JSON.stringify(count(1200).map((n) => ({ key: n % 600, n })));
+  await send("PUT", "s", JSON_TYPE, messages, { "stream-compact-by": "/key" });
+  await visit("/console#s");
+  await textOf("#status").toBe("Live");
+  // The page then has metadata from before the trim, as it always has when retention is fast.
+  await page.route(/fork_source/, (route) => route.abort());
+  await press("Pause");
+  await send("PATCH", "s", JSON_TYPE, undefined, { "stream-trim-before": "now" });
+  await send("POST", "s", JSON_TYPE, '"kept"');
+  await press("Start");
+  await textOf("#tail").toBe('"kept"');
+  await textOf("#status").toBe("Live");
+  await page.unroute(/fork_source/);
+  await textOf("#edge-note").toContain("dropped. The tab Compacted has");
+  await follow("Compacted");
+  await textOf("#status").toBe("Showing 500 from the compacted form");
+  await textOf("#tail > div:first-child > div").toBe('{"key": 0, "n": 600}');
+  await follow("Next page");
+  await textOf("#tail > div:first-child > div").toBe('{"key": 500, "n": 1100}');
+});
+
+test("JSON's escapes are shown and found as the characters that they stand for", async () => {
+  await serve();
+  const python = String.raw`"CAF\u00c9 \ud83c\udf0d"`;
+  const go = String.raw`"\u003cb\u003e a\/b \"c\""`;
+  const invisible = String.raw`"\u202e \u0022 \\u00e9 \ud83c"`;
+  await send("PUT", "s", JSON_TYPE, `[${[python, go, invisible]}]`);
+  await visit("/console#s");
+  const shown = ['"CAFÉ 🌍"', String.raw`"<b> a\/b \"c\""`, invisible];
+  await expect.poll(rows).toEqual(shown);
+  for (const [at, text] of ["café 🌍", '<b> a/b "c"'].entries()) {
+    await page.getByLabel("Filter").fill(text);
+    await expect.poll(rows).toEqual([shown[at]]);
+  }
 });
 
 test("a filter searches the whole stream and what arrives, and a download holds all of it or the matches", async () => {

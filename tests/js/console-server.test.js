@@ -91,7 +91,7 @@ test("subscriptions show their lag and their errors, on a phone too", async () =
   await callSubscription("POST", "billing/claim", { worker: "<i>w1" });
   await visit("/console");
   await follow("Subscriptions");
-  await textOf("tbody tr:first-child").toMatch(/<b>mail\?.*6 B in 1 of 1 stream.*Failing.*503/s);
+  await textOf("tbody tr:first-child").toMatch(/<b>mail\?.*6 B\s+in 1 of 1 stream.*Failing.*503/s);
   await textOf("tbody tr:last-child").toMatch(/billing.*wakes.*6 B.*Held by <i>w1/s);
   await picture("subscriptions");
   await page.setViewportSize({ width: 375, height: 667 });
@@ -105,9 +105,14 @@ test("subscriptions show their lag and their errors, on a phone too", async () =
   await textOf("#tail [aria-current]").toBe('"new"');
   await page.goto(`${server.origin}/console#__ds/subscriptions?id=gone`);
   await textOf("#server-content .problem").toContain("subscription");
+
+  const damaged = { id: "broken", status: "failed", last_error: "it cannot be loaded" };
+  await page.route(/subscriptions\?/, (route) => route.fulfill({ json: { subscriptions: [damaged], next: null } }));
+  await follow("Subscriptions");
+  await textOf("tbody").toMatch(/^\s*broken\s+Damaged\s+it cannot be loaded\s*$/);
 });
 
-test("a proxied response is listed while it runs", async () => {
+test("a proxied response is listed while it runs, and its text is shown", async () => {
   await serve(["--auth-token", "root", "--proxy-allow", "http://127.0.0.1:*/**"]);
   let answer;
   const upstream = await listen((_, response) => (answer = response.writeHead(200)).write("Hello"));
@@ -119,7 +124,11 @@ test("a proxied response is listed while it runs", async () => {
   await confirm("Use token");
   await textOf("tbody").toMatch(new RegExp(`${id}\\s+${upstream}\\s.*5 B`));
   await picture("proxied");
-  answer.end();
+  await follow(id);
+  await textOf("#server-content").toMatch(/running.*200.*5 B\s+Hello$/s);
+  answer.end(", <b>you</b>");
+  await textOf("#server-content").toMatch(/complete.*Hello, <b>you<\/b>$/s);
+  await follow("Proxy");
   await textOf("#server-content").toContain("no response now");
 });
 

@@ -79,6 +79,25 @@ test("the tail goes on after the server has crashed", async () => {
   data.remove();
 });
 
+test("a view says why the server fails, and a paused one notices changes and a deletion", async () => {
+  await serve();
+  await send("PUT", "s", "text/plain", "one");
+  await visit("/console#s");
+  await textOf("#status").toBe("Live");
+  const json = { error: "STORAGE_DAMAGED", message: "a segment is damaged" };
+  await page.route(/records=true/, (route) => route.fulfill({ status: 500, json }));
+  const tail = await send("POST", "s", "text/plain", " two");
+  await textOf("#status").toBe("Trying again: a segment is damaged");
+  await page.unroute(/records=true/);
+  await textOf("#status").toBe("Live");
+  await textOf("#tail").toBe("one two");
+  await press("Pause");
+  await fetch(`${server.origin}/v1/stream/s?offset=${tail}_snapshot`, { method: "PUT", body: "state" });
+  await textOf("#tabs").toContain("Snapshots (1)");
+  await send("DELETE", "s", "text/plain");
+  await textOf("#status").toBe("There is no such stream");
+});
+
 test("a token is asked for, checked, and kept out of sight", async () => {
   await serve(["--auth-token", "open-sesame"]);
   await send("PUT", "private", "text/plain", "the secret", { authorization: "Bearer open-sesame" });
@@ -170,7 +189,7 @@ test("a stream's past is looked up, and its snapshot and settings are changed", 
   await press("Look up");
   await page.getByLabel("From this time").fill("yesterday");
   await confirm("Show");
-  await textOf("#dialog-problem").toContain("RFC 3339");
+  await textOf("#dialog-problem").toContain("write an offset, or a time");
   await page.getByLabel("From this time").fill("2020-01-01 00:00:00+01:00");
   await page.getByLabel("At most").fill("2");
   await confirm("Show");
@@ -178,6 +197,8 @@ test("a stream's past is looked up, and its snapshot and settings are changed", 
   await picture("past");
   await page.reload();
   await textOf("#status").toBe("Showing 2 from the past");
+  await follow("Next page");
+  await textOf("#tail").toMatch(/^\S+ \S+\s+{"k": 3}\s+The next offset is \S+$/);
   await press("Resume");
   await textOf("#tail").toContain('{"k": 3}');
 

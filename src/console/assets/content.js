@@ -24,10 +24,9 @@ export async function contentOf(response, view) {
 /**
  * @param {string} name
  * @param {import("./format.js").View} view
- * @param {() => void} onNews
  * @param {AbortSignal} signal
  */
-export async function followDocument(name, view, onNews, signal) {
+export async function followDocument(name, view, signal) {
   for (let etag = ""; ; await sleep(PAUSE_BETWEEN_POLLS)) {
     await persistently(signal, async () => {
       const state = await call(urlOf(name), { signal, headers: etag ? { "if-none-match": etag } : {} });
@@ -36,7 +35,6 @@ export async function followDocument(name, view, onNews, signal) {
       signal.throwIfAborted();
       part("tail").replaceChildren(content);
       etag = state.headers.get("etag") ?? "";
-      onNews();
     });
     report("live", "Live");
   }

@@ -30,12 +30,10 @@ export class Feed {
   /**
    * @param {import("./pages.js").Pages} pages
    * @param {RegExp | undefined} pattern
-   * @param {() => void} onNews
    */
-  constructor(pages, pattern, onNews) {
+  constructor(pages, pattern) {
     this.pages = pages;
     this.pattern = pattern;
-    this.onNews = onNews;
     this.viewport = new Viewport(pattern, position(pages.stream.forkOffset ?? "_0"));
     scroller.onscroll = () => this.#fill();
     button("earlier").onclick = () => this.#run("earlier", (signal) => this.#loadEarlier(signal));
@@ -44,6 +42,7 @@ export class Feed {
 
   stop() {
     this.#isOver = true;
+    this.viewport.stop();
     this.#cancel("opening", "earlier", "later");
   }
 
@@ -56,12 +55,18 @@ export class Feed {
     this.#showEdges();
   }
 
+  /** Loads what is missing, and tells how much lies beyond the rows by the stream's latest metadata. */
+  refresh() {
+    this.#fill();
+    this.#showEdges();
+  }
+
   /** @param {string} point An offset or a time, or nothing for the tail. */
   open(point) {
     this.#cancel("opening", "earlier", "later");
     this.#run("opening", async (signal) => {
       const offset = point && (await this.#locate(point, signal));
-      await (offset ? this.#openAt(offset, point !== "-1", signal) : this.#openAtTail(signal));
+      await (offset ? this.#openAt(offset, point !== "-1" && offset !== "-1", signal) : this.#openAtTail(signal));
     });
   }
 
@@ -75,7 +80,7 @@ export class Feed {
     } catch (error) {
       signal.throwIfAborted();
       showProblem(`Cannot go there: ${describe(error)}`);
-      return isTrimmed(error) ? this.pages.stream.earliestOffset : "";
+      return isTrimmed(error) ? this.pages.first : "";
     }
   }
 
@@ -86,7 +91,6 @@ export class Feed {
     [this.#next, this.#isAtTail, this.#isClosed] = [page.next, true, false];
     this.#addEarlier(page);
     this.viewport.scrollToEnd();
-    this.onNews();
   }
 
   /**
@@ -97,7 +101,10 @@ export class Feed {
   async #openAt(offset, isChosen, signal) {
     const { pages, viewport } = this;
     const later = await persistently(signal, () => pages.after({ offset }, pages.count, signal));
-    const earlier = await persistently(signal, () => pages.before(offset, pages.count, signal));
+    const earlier =
+      offset === "-1"
+        ? { ...later, rows: [] }
+        : await persistently(signal, () => pages.before(offset, pages.count, signal));
     viewport.clear();
     this.#addLater(later);
     this.#addEarlier(earlier);
@@ -141,18 +148,21 @@ export class Feed {
       await task(running.signal);
     } catch (error) {
       if (running.signal.aborted) return;
-      if (isTrimmed(error) && name === "earlier") this.#isAtStart = true;
-      else if (isTrimmed(error) && name === "later") {
-        return this.open(this.#isAtTail ? "" : (/** @type {Refusal} */ (error).earliestOffset ?? ""));
-      } else {
+      // A document's start is known only from its metadata, which a failed view fetches again.
+      if (!isTrimmed(error) || (name === "opening" && this.pages.isDocument)) {
         this.stop();
         return report("failed", describe(error));
       }
+      const { stream } = this.pages;
+      stream.earliestOffset = /** @type {Refusal} */ (error).earliestOffset ?? stream.earliestOffset;
+      if (name !== "earlier") return this.open(name === "later" && this.#isAtTail ? "" : "-1");
+      this.#isAtStart = true;
     }
     if (running.signal.aborted) return;
     this.#tasks.delete(name);
-    this.#fill();
-    this.#showEdges();
+    this.refresh();
+    // Dropping rows moves the scroll bar without an event, and Chromium sends none either if it is then moved back.
+    requestAnimationFrame(() => requestAnimationFrame(() => this.#fill()));
   }
 
   /** @param {...("opening" | "earlier" | "later")} names */
@@ -188,7 +198,6 @@ export class Feed {
         return pages.after(this.#next, count, signal, { waits: this.#isAtTail && isInTouch && !isRetry });
       });
       isFollowing &&= viewport.isAtEnd;
-      if (page.rows.length || page.isClosed) this.onNews();
       // Nobody could read along, and what is skipped is loaded on scrolling up.
       if (isFollowing && !this.pattern && !page.isAtTail) {
         report("live", "Live");
@@ -251,7 +260,8 @@ export class Feed {
 
   #showEdges() {
     if (!this.#start || this.#isOver) return;
-    const { earliestOffset, nextOffset } = this.pages.stream;
+    const { earliestOffset, nextOffset, headers } = this.pages.stream;
+    const kept = headers.has("stream-compacted-to") ? " The tab Compacted has each key's latest message." : "";
     const before = size(Math.max(position(this.#start) - position(earliestOffset), 0));
     const after = size(Math.max(position(nextOffset) - position(this.#next.offset), 0));
     /** @param {"earlier" | "later"} side */
@@ -263,7 +273,7 @@ export class Feed {
       });
       Object.assign(button("later"), { hidden: this.#isAtTail, textContent: `${verb("later")} later (${after})` });
       const isEmpty = this.#isAtStart && this.#isAtTail && !this.viewport.rows.length;
-      const dropped = this.#isAtStart && position(earliestOffset) > 0 ? "Earlier data has been dropped." : "";
+      const dropped = this.#isAtStart && position(earliestOffset) > 0 ? `Earlier data has been dropped.${kept}` : "";
       part("edge-note").textContent =
         isEmpty && this.pattern ? "No match." : dropped || (isEmpty ? "Nothing yet." : "");
     });

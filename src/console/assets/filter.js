@@ -5,14 +5,28 @@ import { element } from "./dom.js";
 const MAX_MARKS = 100;
 
 /**
- * Case does not count. Nor does the white space around JSON's punctuation, which the console adds to what it shows.
+ * Case does not count. Nor do JSON's escapes and the white space around its punctuation, since the console shows those
+ * differently from how they are stored.
  * @param {string | undefined} text
  * @param {boolean} isJson
  */
 export function patternOf(text, isJson) {
   if (!text) return undefined;
   const literal = text.replaceAll(/[\\^$.*+?()[\]{}|]/g, "\\$&");
-  return new RegExp(isJson ? literal.replaceAll(/\s*([:,])\s*/g, "\\s*$1\\s*") : literal, "i");
+  if (!isJson) return new RegExp(literal, "i");
+  const spaced = literal.replaceAll(/\s*([:,])\s*/g, "\\s*$1\\s*");
+  return new RegExp(spaced.replaceAll(/["/]/g, "\\\\?$&").replaceAll(/[^ -~]|[<>&']/gu, spellingsOf), "i");
+}
+
+/**
+ * Python's encoder escapes all that is not ASCII, and Go's escapes what means something in HTML.
+ * @param {string} character
+ */
+function spellingsOf(character) {
+  const escaped = [character.toLowerCase(), character.toUpperCase()].map((form) =>
+    form.replaceAll(/[^]/g, (unit) => `\\\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`),
+  );
+  return `(?:${[character, ...escaped].join("|")})`;
 }
 
 /**

@@ -59,6 +59,16 @@ export function elementsOf(page) {
   return elements;
 }
 
+/**
+ * Some encoders escape all that is not ASCII. Only what is visible is decoded, so that nothing is hidden.
+ * @param {string} token A JSON string.
+ */
+const readable = (token) =>
+  token.replaceAll(/\\\\|\\u[dD][89abAB]\p{AHex}{2}\\u\p{AHex}{4}|\\u\p{AHex}{4}/gu, (escape) => {
+    const character = JSON.parse(`"${escape}"`);
+    return /^[^\p{C}\p{Z}"\\]$/u.test(character) ? character : escape;
+  });
+
 /** @param {string} json */
 export function asJson(json) {
   const tokens = json.length > MAX_CHARACTERS ? undefined : (json.match(TOKENS) ?? []);
@@ -72,7 +82,7 @@ export function asJson(json) {
     depth += Number(opens) - Number(closes);
     if (closes && !"[{".includes(tokens[at - 1])) pending += lineBreak("");
     if (token.startsWith('"')) {
-      shown.append(pending, element("span", tokens[at + 1] === ":" ? "key" : "string", token));
+      shown.append(pending, element("span", tokens[at + 1] === ":" ? "key" : "string", readable(token)));
       pending = "";
     } else pending += token;
     if (opens && !"]}".includes(tokens[at + 1])) pending += lineBreak("");

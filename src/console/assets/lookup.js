@@ -1,14 +1,14 @@
-// Looking up the records between two times or offsets.
+// Looking up the records between two times or offsets, or those of a stream's compacted form.
 
-import { call, readAtMost, urlOf } from "./api.js";
-import { ask, element, part } from "./dom.js";
-import { asJson, elementsOf } from "./format.js";
-import { isOffset } from "./offset.js";
-import { linkBesideList, navigate } from "./route.js";
-import { parseRecord } from "./rows.js";
+import { call, urlOf } from "./api.js";
+import { anchor, ask, element, part } from "./dom.js";
+import { MAX_CHARACTERS, asJson, elementsOf } from "./format.js";
+import { isOffset, parsePoint } from "./offset.js";
+import { linkBesideList, linkWith, navigate } from "./route.js";
+import { drawnOrCut, parseRecord } from "./rows.js";
 import { report } from "./status.js";
 
-const MAX_SHOWN_BYTES = 1 << 20;
+const MAX_SHOWN_CHARACTERS = 1 << 20;
 const MAX_SHOWN_RECORDS = 500;
 
 /**
@@ -20,37 +20,28 @@ const MAX_SHOWN_RECORDS = 500;
  * @param {string} name
  * @param {Range} range
  */
-export const rangeUrl = (name, { from = "", until = "", limit = "" }) =>
-  urlOf(name, { [isOffset(from) ? "offset" : "since"]: from, until, limit, records: "true", compacted: "false" });
-
-/**
- * @param {string} name
- * @param {Range} range
- * @param {AbortSignal} [signal]
- */
-async function fetchRange(name, range, signal) {
-  const page = await call(rangeUrl(name, range), { signal });
-  const bytes = await readAtMost(page, MAX_SHOWN_BYTES);
-  if (!bytes) throw new Error("that is too much to show; ask for less");
-  return { records: elementsOf(new TextDecoder().decode(bytes)), next: page.headers.get("stream-next-offset") };
+export function rangeUrl(name, { tab, from = "", until = "", limit = "" }) {
+  const compacted = tab === "compacted" ? "" : "false";
+  return urlOf(name, { [isOffset(from) ? "offset" : "since"]: from, until, limit, records: "true", compacted });
 }
 
 /** @param {Opened} stream */
 export function lookUp({ name, isJson }) {
   ask({
     title: "Look up",
-    text: "Times are like 2030-01-31T12:00:00Z.",
+    text: "Times are like 15m ago, 14:30 or 2030-01-31 14:30.",
     fields: [
       { label: "From this time or offset (optional)", isOptional: true },
       { label: "Up to this time or offset (optional)", isOptional: true },
       { label: `At most this many ${isJson ? "messages" : "bytes"}`, value: isJson ? "100" : "32768" },
     ],
     confirm: "Show",
-    act: async (values) => {
-      const [from, until, limit] = values.map((value) => value.trim());
+    act: async (values, signal) => {
+      const [from, until] = values.slice(0, 2).map((value) => value.trim() && parsePoint(value));
+      const range = { from, until, limit: values[2].trim() };
       // It is tried here, so that a mistake can be mended in the dialog.
-      await fetchRange(name, { from, until, limit });
-      navigate(linkBesideList(name, { from, until, limit }));
+      await (await call(rangeUrl(name, range), { signal })).body?.cancel();
+      navigate(linkBesideList(name, range));
     },
   });
 }
@@ -62,14 +53,26 @@ export function lookUp({ name, isJson }) {
  */
 export async function showRange({ name, isJson }, range, signal) {
   report("waiting", "Looking up");
-  const { records, next } = await fetchRange(name, range, signal);
+  const page = await call(rangeUrl(name, range), { signal });
+  const records = elementsOf(await page.text());
   signal.throwIfAborted();
-  const shown = records.slice(0, MAX_SHOWN_RECORDS).map((record) => {
+  const shown = [];
+  let [next, characters] = [page.headers.get("stream-next-offset") ?? "", 0];
+  for (const record of records) {
     const { time, offset, encoding, data } = isJson ? parseRecord(record) : JSON.parse(record);
+    if (shown.length === MAX_SHOWN_RECORDS || characters > MAX_SHOWN_CHARACTERS) {
+      next = offset;
+      break;
+    }
     const stamp = element("span", "note", [time, offset, encoding].filter(Boolean).join(" "));
-    return element("div", "", stamp, asJson(isJson ? data : JSON.stringify(data)));
-  });
-  const end = records.length > shown.length ? "More is left out." : `The next offset is ${next}.`;
-  part("tail").replaceChildren(...shown, element("span", "note", end));
-  report("waiting", `Showing ${shown.length} from the past`);
+    shown.push(element("div", "", stamp, drawnOrCut(isJson ? data : JSON.stringify(data), asJson)));
+    characters += Math.min(record.length, MAX_CHARACTERS);
+  }
+  const isEnd = page.headers.has("stream-until-reached") || page.headers.has("stream-up-to-date");
+  const more = isEnd && shown.length === records.length ? [] : [" ", anchor(linkWith({ from: next }), "Next page")];
+  part("tail").replaceChildren(...shown, element("span", "note", `The next offset is ${next}.`, ...more));
+  part("scroller").scrollTop = 0;
+  // Near the form's end, the server gives the history instead.
+  const source = page.headers.has("stream-compacted-to") ? "the compacted form" : "the past";
+  report("closed", `Showing ${shown.length} from ${source}`);
 }

@@ -37,12 +37,16 @@ export async function fetchMetadata(name, signal) {
 }
 
 /**
- * A failure is left to the status of the view, which meets it too.
  * @param {Opened} stream
+ * @returns {Promise<unknown>} The error, if there was one. The old metadata then stays.
  */
 export async function refreshMetadata(stream) {
-  const fresh = await fetchMetadata(stream.name, stream.signal).catch(() => undefined);
-  if (fresh && !stream.signal.aborted) showMetadata(Object.assign(stream, fresh));
+  try {
+    const fresh = await fetchMetadata(stream.name, stream.signal);
+    if (!stream.signal.aborted) showMetadata(Object.assign(stream, fresh));
+  } catch (error) {
+    return error;
+  }
 }
 
 /** @param {Opened} stream */

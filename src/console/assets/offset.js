@@ -29,7 +29,12 @@ export function parsePoint(typed) {
   let time = new Date(NaN);
   if (ago) time = new Date(Date.now() - 1000 * Number(ago[1]) * SECONDS[ago[2]]);
   if (clock) time = new Date(`${localTime(Date.now()).slice(0, 10)}T${clock[1].padStart(2, "0")}${clock[2]}`);
-  if (dated) time = new Date(`${dated[1]}T${dated[2] ?? "00:00"}${dated[3]?.toUpperCase() ?? ""}`);
+  // Just after midnight, 23:50 means a few minutes ago.
+  if (clock && time.getTime() > Date.now()) time.setDate(time.getDate() - 1);
+  // The browser would take the 31st of February for a day in March.
+  if (dated && new Date(dated[1]).toJSON()?.startsWith(dated[1])) {
+    time = new Date(`${dated[1]}T${dated[2] ?? "00:00"}${dated[3]?.toUpperCase() ?? ""}`);
+  }
   if (Number.isNaN(time.getTime())) {
     throw new Error("write an offset, or a time such as 15m ago, 14:30, 2030-01-31 14:30 or 2030-01-31T12:00:00Z");
   }

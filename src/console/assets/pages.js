@@ -34,13 +34,18 @@ export class Pages {
     this.count = this.hasLines ? MAX_LINE_BYTES : this.countsBytes ? 4096 : 100;
   }
 
+  /** Retention may move a stream's start at any time, so the server is left to find it. A document refuses `-1`. */
+  get first() {
+    return this.isDocument ? this.stream.earliestOffset : "-1";
+  }
+
   /**
    * @param {string} point An offset or a time.
    * @param {AbortSignal} signal
    * @returns {Promise<string>} The offset, which the server has accepted.
    */
   async locate(point, signal) {
-    if (point === "-1") return this.stream.earliestOffset;
+    if (point === "-1") return this.first;
     if (this.isDocument && !isOffset(point)) return this.#locateUpdate(point, signal);
     const page = await this.#read({ [isOffset(point) ? "offset" : "since"]: point, limit: "1" }, 1, signal);
     return page.start;
@@ -101,6 +106,7 @@ export class Pages {
     const response = await call(urlOf(this.stream.name, form), { signal });
     const [text, { headers }] = [await response.text(), response];
     signal.throwIfAborted();
+    this.stream.earliestOffset = headers.get("stream-earliest-offset") ?? this.stream.earliestOffset;
     const rows = rowsOf(text || "[]", this.stream, this.view, from);
     const offset = headers.get("stream-next-offset") ?? query.offset;
     const growth = Math.min(4, SEARCH_PAGE_CHARACTERS / (text.length + 1));

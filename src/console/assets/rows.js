@@ -76,7 +76,7 @@ function fromBase64(base64) {
  * @param {string} text
  * @param {(text: string) => HTMLElement} draw
  */
-function drawnOrCut(text, draw) {
+export function drawnOrCut(text, draw) {
   if (text.length <= MAX_CHARACTERS) return draw(text);
   const note = `At ${size(encoder.encode(text).length)}, this is too large to show whole.`;
   return element("div", "", text.slice(0, PREVIEW_CHARACTERS), element("span", "note", note));

@@ -2,7 +2,7 @@
 
 import { Refusal, curl } from "./api.js";
 import { describe, element, part, update } from "./dom.js";
-import { proxiedPage } from "./proxied.js";
+import { proxiedPage, responsePage } from "./proxied.js";
 import { subscriptionPage, subscriptionsPage } from "./subscriptions.js";
 
 /** @typedef {{title: string, url: string, load: () => Promise<HTMLElement[]>}} ServerPage */
@@ -19,7 +19,8 @@ export const serverCommand = () => (page ? curl(page.url) : "");
  */
 export function openServerPage(name, { id, after = "" }) {
   const previous = page;
-  page = name === "__ds/proxied" ? proxiedPage() : undefined;
+  page = undefined;
+  if (name === "__ds/proxied") page = id ? responsePage(id) : proxiedPage();
   if (name === "__ds/subscriptions") page = id ? subscriptionPage(id) : subscriptionsPage(after);
   part("server").hidden = !page;
   for (const link of part("sections").querySelectorAll("a")) {

@@ -35,7 +35,7 @@ export async function persistently(signal, attempt) {
     } catch (error) {
       signal.throwIfAborted();
       if (error instanceof Refusal && error.status < 500 && error.status !== 429) throw error;
-      report("waiting", "Reconnecting…");
+      report("waiting", error instanceof Refusal ? `Trying again: ${error.message}` : "Reconnecting…");
       await sleep(PAUSE_AFTER_FAILURE);
     }
   }

@@ -43,6 +43,7 @@ const [filterField, pointField] = [byId("filter", HTMLInputElement), byId("point
  * @property {() => string} command The same, for curl.
  * @property {() => unknown} [download]
  * @property {(isPaused: boolean) => void} [setPaused]
+ * @property {() => void} [refresh] Told when the metadata has been fetched again.
  * @property {(offset: string) => unknown} [choose] Marks a row, if that is on the page already.
  *
  * @typedef {import("./route.js").Parameters} Parameters
@@ -54,10 +55,9 @@ export let current;
 let showing;
 /** @type {Parameters} */
 let shownParameters = {};
-let [isPaused, hasNews, opening, viewing] = [false, false, new AbortController(), new AbortController()];
+let [isPaused, opening, viewing] = [false, new AbortController(), new AbortController()];
 
 export const streamCommand = () => showing?.command() ?? "";
-const onNews = () => (hasNews = true);
 
 /** @param {string} name Empty for none. */
 export async function openStream(name) {
@@ -75,12 +75,17 @@ export async function openStream(name) {
   try {
     current = await persistently(signal, () => fetchMetadata(name, signal));
   } catch (error) {
-    if (signal.aborted) return;
-    const isDenied = error instanceof Refusal && [401, 403].includes(error.status);
-    return report("failed", isDenied ? "Reading it needs a token that covers it" : "There is no such stream");
+    if (!signal.aborted) report("failed", reasonOf(error));
+    return;
   }
   showMetadata(current);
   showView();
+}
+
+/** @param {unknown} error The answer to a `HEAD`, which has no message. */
+function reasonOf(error) {
+  const isDenied = error instanceof Refusal && [401, 403].includes(error.status);
+  return isDenied ? "Reading it needs a token that covers it" : "There is no such stream";
 }
 
 function clearView() {
@@ -118,7 +123,7 @@ export function showView(isAskedFor = false) {
   viewChoice.options[0].disabled = !current.isJson;
   viewChoice.value = allowed.find((view) => view === parameters.view) ?? usualView(current.contentType, current.isJson);
   const view = /** @type {import("./format.js").View} */ (viewChoice.value);
-  part("tail").dataset.view = view;
+  part("tail").dataset.view = parameters.tab === "history" ? "history" : view;
   const hint = current.isJson
     ? "A JSON value, or an array of messages"
     : view === "hex"
@@ -134,12 +139,13 @@ export function showView(isAskedFor = false) {
  * @param {Opened} stream
  * @param {Parameters} parameters
  */
-function showTabs({ name, kind, snapshots }, { tab = "" }) {
+function showTabs({ name, kind, snapshots, headers }, { tab = "" }) {
   const count = snapshots.length ? ` (${snapshots.length})` : "";
+  const compacted = headers.has("stream-compacted-to") && { compacted: "Compacted" };
   const tabs =
     kind === "document"
       ? { "": "Content", history: "History" }
-      : { "": "Messages", snapshots: `Snapshots${count}`, forks: "Forks" };
+      : { "": "Messages", ...compacted, snapshots: `Snapshots${count}`, forks: "Forks" };
   const links = Object.entries(tabs).map(([key, label]) =>
     Object.assign(anchor(linkBesideList(name, { tab: key }), label), { ariaCurrent: key === tab ? "page" : null }),
   );
@@ -171,12 +177,19 @@ function startView(stream, view, parameters, signal) {
   }
   if (tab === "snapshots") {
     const snapshot = parameters.snapshot ?? stream.snapshots.at(-1);
+    const shown = String(stream.snapshots);
     showSnapshots(stream, snapshot, signal).catch(explain);
     return {
+      refresh: () => shown === String(stream.snapshots) || showView(true),
       controls: snapshot ? ["store-snapshot", "download"] : ["store-snapshot"],
       command: () => (snapshot ? curl(snapshotUrl(name, snapshot)) : ""),
       download: () => downloadBody(stream, { snapshot }),
     };
+  }
+  if (tab === "compacted") {
+    const range = { tab, from, limit: "500" };
+    showRange(stream, range, signal).catch(explain);
+    return { controls: [], command: () => curl(rangeUrl(name, range)) };
   }
   if (!(from || until || limit)) return startFeed(stream, view, parameters, signal);
   showRange(stream, parameters, signal).catch(explain);
@@ -195,7 +208,7 @@ function startView(stream, view, parameters, signal) {
 function startFeed(stream, view, { at = "", filter }, signal) {
   const pages = new Pages(stream, view);
   const pattern = patternOf(filter, stream.isJson && !pages.isDocument);
-  const feed = new Feed(pages, pattern, onNews);
+  const feed = new Feed(pages, pattern);
   signal.addEventListener("abort", () => feed.stop());
   feed.open(at);
   const start = at && (isOffset(at) || !pages.isDocument) ? { [isOffset(at) ? "offset" : "since"]: at } : undefined;
@@ -209,6 +222,7 @@ function startFeed(stream, view, { at = "", filter }, signal) {
     },
     download: () => downloadStream(stream, matching),
     setPaused: (paused) => feed.setPaused(paused),
+    refresh: () => feed.refresh(),
     choose: (offset) => {
       const row = feed.viewport.choose(offset);
       row?.scrollIntoView({ block: "nearest" });
@@ -231,9 +245,7 @@ function startDocument(stream, view, signal) {
     if (paused) return report("waiting", "Paused");
     polling = new AbortController();
     const either = AbortSignal.any([signal, polling.signal]);
-    followDocument(stream.name, view, onNews, either).catch(
-      (error) => either.aborted || report("failed", describe(error)),
-    );
+    followDocument(stream.name, view, either).catch((error) => either.aborted || report("failed", describe(error)));
   };
   setPaused(false);
   return {
@@ -249,16 +261,25 @@ export function followVisibility() {
   if (!isPaused && part("status").dataset.state !== "failed") showing?.setPaused?.(document.hidden);
 }
 
-/** Fetches the metadata again if the stream has changed, and picks a stream up once it is created, or created anew. */
+/** Fetches the metadata again, and picks a stream up once it is created, or created anew. */
 export async function refreshStream() {
   const name = part("name").textContent;
   if (name && part("status").dataset.state === "failed") {
     offerActions();
     const isBack = await call(urlOf(name), { method: "HEAD" }).catch(() => false);
     if (isBack && name === part("name").textContent) await openStream(name);
-  } else if (current && hasNews) {
-    hasNews = false;
-    await refreshMetadata(current);
+  } else if (current) {
+    const stream = current;
+    const error = await refreshMetadata(stream);
+    if (stream !== current) return;
+    // A view that is paused, or is in the past, makes no request that would tell it of a deletion.
+    if (error instanceof Refusal && [404, 410].includes(error.status)) {
+      viewing.abort();
+      offerActions();
+      return report("failed", reasonOf(error));
+    }
+    showTabs(stream, shownParameters);
+    showing?.refresh?.();
   }
 }
 

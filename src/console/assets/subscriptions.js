@@ -12,7 +12,7 @@ const MAX_SHOWN_STREAMS = 200;
 
 /**
  * @typedef {object} Subscription
- * @property {string} type
+ * @property {string} [type]
  * @property {string | null} pattern
  * @property {string | null} [webhook_url]
  * @property {{url: string} | null} [webhook]
@@ -32,22 +32,30 @@ const MAX_SHOWN_STREAMS = 200;
  * @typedef {{path: string, acked_offset: string}} Link
  */
 
-/** @param {Subscription} subscription */
-function stateOf({ status, failures, lease, pending_streams }) {
-  if (status === "failed") return element("span", "danger", `Failing (${failures} in a row)`);
+/**
+ * @param {string} text
+ * @param {string} detail It goes below, in small type.
+ */
+const detailed = (text, detail) => element("span", "", text, element("small", "faint", detail));
+
+/** @param {Subscription} subscription One that the server cannot load has only an id, a status and an error. */
+function stateOf({ type, status, failures, lease, pending_streams }) {
+  if (status === "failed") return element("span", "danger", type ? `Failing (${failures} in a row)` : "Damaged");
   if (!lease) return pending_streams ? element("span", "warning", "Waiting for a worker") : "Up to date";
-  return `Held${lease.holder ? ` by ${lease.holder}` : ""} until ${localSecond(lease.expires_at)}`;
+  return detailed(lease.holder ? `Held by ${lease.holder}` : "Held", `until ${localSecond(lease.expires_at)}`);
 }
 
 /** @param {Subscription} subscription */
-const lagOf = ({ pending_bytes, pending_streams, stream_count }) =>
-  `${size(pending_bytes)} in ${pending_streams} of ${stream_count} stream${stream_count === 1 ? "" : "s"}`;
+function lagOf({ type, pending_bytes, pending_streams, stream_count }) {
+  const streams = `${stream_count} stream${stream_count === 1 ? "" : "s"}`;
+  return type ? detailed(size(pending_bytes), `in ${pending_streams} of ${streams}`) : "";
+}
 
 /** @param {Subscription} subscription */
 const lossOf = ({ lost_bytes }) => (lost_bytes ? element("span", "danger", size(lost_bytes)) : "");
 
 /** @param {Subscription} subscription */
-const errorOf = ({ last_error, last_error_at }) => (last_error ? `${last_error} (${localSecond(last_error_at)})` : "");
+const errorOf = ({ last_error, last_error_at }) => (last_error ? detailed(last_error, localSecond(last_error_at)) : "");
 
 /** @param {Subscription} subscription */
 const targetOf = ({ wake_stream, webhook_url, webhook }) =>

@@ -12,6 +12,8 @@ const MAX_SHOWN_CHARACTERS = 300_000;
 const STEP = 1 / 5;
 /** More is loaded when an edge is this many pixels away. */
 const MARGIN = 800;
+/** Within this many pixels of the end, the view follows new rows. */
+const END_MARGIN = 40;
 
 /**
  * @typedef {import("./rows.js").Row} Row
@@ -40,6 +42,12 @@ export function oneStepOf(rows) {
 export class Viewport {
   /** @type {Shown[]} */
   rows = [];
+  #height = scroller.clientHeight;
+  /** A view that becomes shorter, as when the metadata gains a line, would otherwise stop following. */
+  #resizing = new ResizeObserver(() => {
+    if (this.#below - (this.#height - scroller.clientHeight) < END_MARGIN) this.scrollToEnd();
+    this.#height = scroller.clientHeight;
+  });
 
   /**
    * @param {RegExp | undefined} pattern What to mark.
@@ -48,6 +56,11 @@ export class Viewport {
   constructor(pattern, forkPosition) {
     this.pattern = pattern;
     this.forkPosition = forkPosition;
+    this.#resizing.observe(scroller);
+  }
+
+  stop() {
+    this.#resizing.disconnect();
   }
 
   get #below() {
@@ -63,7 +76,7 @@ export class Viewport {
   }
 
   get isAtEnd() {
-    return this.#below < 40;
+    return this.#below < END_MARGIN;
   }
 
   get isFull() {
