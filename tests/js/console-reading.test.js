@@ -86,6 +86,16 @@ test("a view that becomes shorter goes on following", async () => {
   await expect.poll(() => page.locator("#scroller").evaluate(below)).toBeLessThan(2);
 });
 
+test("a log that gains many lines at once is followed from its end", async () => {
+  await serve();
+  await send("PUT", "log", "text/plain", "first\n");
+  await visit("/console#log");
+  await textOf("#status").toBe("Live");
+  await send("POST", "log", "text/plain", `${count(3000).join("\n")}\n`);
+  await expect.poll(rows).toEqual(count(100, 2900).map(String));
+  await textOf("#status").toBe("Live");
+});
+
 test("the keyboard goes to a time, an offset and either end, and each place has a link", async () => {
   await serve();
   await send("PUT", "s", JSON_TYPE, JSON.stringify(count(1000)));

@@ -61,6 +61,9 @@ test("a stream is created, tailed, paused, forked, closed and deleted", async ()
   await fetch(`${server.origin}/later`, { method: "PUT", body: "\u001b[32mgreen\u001b[0m" });
   await textOf("#tail").toBe("green");
   expect((await fetch(`${server.origin}/chat/1-fork`)).status).toBe(404);
+  await page.goto(`${server.origin}/console#harmless/../later`);
+  await textOf("#status").toBe("No stream can have this name");
+  expect(await page.locator("#delete").isDisabled()).toBe(true);
 });
 
 test("the tail goes on after the server has crashed", async () => {

@@ -1,6 +1,6 @@
 // What a user can do: give a token, and create, append to, change, fork, close and delete streams.
 
-import { call, headerValue, pathOf, setToken, urlOf } from "./api.js";
+import { call, fitsUrl, headerValue, pathOf, setToken, urlOf } from "./api.js";
 import { ask, byId, part } from "./dom.js";
 import { fromHex } from "./format.js";
 import { refreshList } from "./list.js";
@@ -30,10 +30,7 @@ export function askForToken() {
  * @param {Record<string, string>} headers
  */
 async function put(name, headers) {
-  // The URL would lose such segments, and so name another stream.
-  if (name.split("/").some((segment) => ["", ".", ".."].includes(segment))) {
-    throw new Error("a name has no empty, . or .. segment");
-  }
+  if (!fitsUrl(name)) throw new Error("a name has no empty, . or .. segment");
   const { status } = await call(urlOf(name), { method: "PUT", headers });
   if (status !== 201) throw new Error("a stream of this name exists");
   navigate(linkTo(name.normalize(), { flat: currentRoute().parameters.flat }));

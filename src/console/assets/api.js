@@ -50,6 +50,9 @@ export const currentToken = () => sessionStorage.getItem(TOKEN_KEY) ?? "";
 /** @param {string} name */
 export const encode = (name) => name.split("/").map(encodeURIComponent).join("/");
 
+/** @param {string} name A URL would lose an empty or dotted segment, and so name another stream. */
+export const fitsUrl = (name) => !name.split("/").some((segment) => ["", ".", ".."].includes(segment));
+
 /** @param {string} name */
 export const pathOf = (name) => `${document.documentElement.dataset.root}/${encode(name)}`;
 

@@ -5,7 +5,7 @@ import { button, describe, part, sleep } from "./dom.js";
 import { size } from "./format.js";
 import { position } from "./offset.js";
 import { persistently, report, showProblem } from "./status.js";
-import { Viewport, oneStepOf, scroller } from "./viewport.js";
+import { ROWS_IN_STEP, Viewport, oneStepOf, scroller } from "./viewport.js";
 
 const PAUSE_BETWEEN_PAGES = 100;
 /** A document's history has no long-poll, so it is asked for again and again. */
@@ -199,7 +199,7 @@ export class Feed {
       });
       isFollowing &&= viewport.isAtEnd;
       // Nobody could read along, and what is skipped is loaded on scrolling up.
-      if (isFollowing && !this.pattern && !page.isAtTail) {
+      if (isFollowing && !this.pattern && (!page.isAtTail || page.rows.length > ROWS_IN_STEP)) {
         report("live", "Live");
         await sleep(PAUSE_BETWEEN_PAGES);
         signal.throwIfAborted();
@@ -214,7 +214,7 @@ export class Feed {
         [this.#start, this.#isAtStart] = [viewport.rows[0].offset, false];
         this.#showEdges();
       }
-      if (!this.#isAtTail) this.#reportRest();
+      if (!this.#isAtTail && !isFollowing) this.#reportRest();
       if (!this.#isAtTail || this.#isClosed || this.#isPaused) continue;
       report("live", "Live");
       isInTouch = true;
@@ -275,7 +275,7 @@ export class Feed {
       const isEmpty = this.#isAtStart && this.#isAtTail && !this.viewport.rows.length;
       const dropped = this.#isAtStart && position(earliestOffset) > 0 ? `Earlier data has been dropped.${kept}` : "";
       part("edge-note").textContent =
-        isEmpty && this.pattern ? "No match." : dropped || (isEmpty ? "Nothing yet." : "");
+        isEmpty && this.pattern ? "No match." : dropped || (isEmpty ? "It is empty." : "");
     });
   }
 }

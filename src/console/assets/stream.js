@@ -1,6 +1,6 @@
 // One stream's page: it shows the view that the route names, with that view's controls.
 
-import { Refusal, call, curl, urlOf } from "./api.js";
+import { Refusal, call, curl, fitsUrl, urlOf } from "./api.js";
 import { followDocument, showVersion } from "./content.js";
 import { anchor, button, byId, describe, element, part, update } from "./dom.js";
 import { downloadBody, downloadStream } from "./download.js";
@@ -72,6 +72,7 @@ export async function openStream(name) {
   showControls();
   offerActions();
   if (!name) return;
+  if (!fitsUrl(name)) return report("closed", "No stream can have this name");
   try {
     current = await persistently(signal, () => fetchMetadata(name, signal));
   } catch (error) {

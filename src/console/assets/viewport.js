@@ -10,6 +10,7 @@ const MAX_ROWS = 500;
 const MAX_SHOWN_CHARACTERS = 300_000;
 /** One step adds at most this share of those limits, so that it neither holds up a frame nor drops what is in sight. */
 const STEP = 1 / 5;
+export const ROWS_IN_STEP = MAX_ROWS * STEP;
 /** More is loaded when an edge is this many pixels away. */
 const MARGIN = 800;
 /** Within this many pixels of the end, the view follows new rows. */
@@ -34,7 +35,7 @@ export function oneStepOf(rows) {
   let weight = 0;
   const end = rows.findIndex((row, at) => {
     weight += weightOf(row);
-    return at > 0 && (at >= MAX_ROWS * STEP || weight > MAX_SHOWN_CHARACTERS * STEP);
+    return at > 0 && (at >= ROWS_IN_STEP || weight > MAX_SHOWN_CHARACTERS * STEP);
   });
   return end < 0 ? rows : rows.slice(0, end);
 }
