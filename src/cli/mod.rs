@@ -95,7 +95,7 @@ pub fn run() -> ExitCode {
         Err(error) => return fail(&in_one_line(&error), 2),
     };
     if arguments.command.is_some() {
-        findings.warnings.iter().for_each(|warning| client::warn(warning));
+        findings.warnings.iter().for_each(client::warn);
     }
     let outcome = match arguments.command {
         None => return arguments.serve.run(findings),

@@ -41,7 +41,7 @@ pub fn with_certificate_advice(cause: String) -> String {
         -addext subjectAltName=DNS:localhost,IP:127.0.0.1"
     } else if has(&["expired", "notvalidyet"]) {
         "renew it, or correct the clock"
-    } else if !has(&["unknownissuer", "badsignature"]) {
+    } else if !has(&["unknownissuer", "badsignature", "algorithmforpublickey"]) {
         return cause;
     } else if std::env::var_os("SSL_CERT_FILE").is_some() {
         "SSL_CERT_FILE has neither this certificate nor its authority's; give it the current one, and have the server \

@@ -41,7 +41,7 @@ impl Service {
 
     /// A page looks at no more subscriptions than its limit, so it is short if the caller may not see them all.
     pub(super) async fn list(self: &Arc<Self>, caller: &Caller<'_>, request: &Parts) -> Result<Value, Problem> {
-        caller.authenticate()?;
+        caller.may_administer_anything()?;
         let paging = Paging::of(request, &self.keyring).await?;
         let after = log::stream_of(&paging.after);
         let mut listing = self.app.store.list(log::PREFIX).after(&after).in_pages_of(paging.limit);
@@ -82,12 +82,16 @@ impl Service {
         };
         // This is told before any wake has failed for it.
         let obstacle = match wake_stream {
-            Some(name) if stream_state(&self.app.store, name).await?.is_none() => Some((
-                self.app.store.now(),
-                format!("the wake_stream {name} does not exist; create it as a JSON stream"),
-            )),
-            _ => None,
+            Some(name) => match stream_state(&self.app.store, name).await? {
+                None => Some(format!("the wake_stream {name} does not exist; create it as a JSON stream")),
+                Some((config, _)) if !config.content_type.is_json() => {
+                    Some(format!("the wake_stream {name} is not JSON; delete it, and create it as a JSON stream"))
+                }
+                Some(_) => None,
+            },
+            None => None,
         };
+        let obstacle = obstacle.map(|cause| (self.app.store.now(), cause));
         let summary = |state: &State| {
             let wake = &state.wake;
             let unfinished = wake.lease_ran_out_at.map(|at| (at, LEASE_RAN_OUT.to_owned()));

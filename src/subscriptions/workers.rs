@@ -56,7 +56,7 @@ fn no_pending_work(lost_bytes: u64) -> Problem {
     let message = match lost_bytes {
         0 => "no data is waiting; wait for the next wake".into(),
         bytes => format!(
-            "no data is waiting, but {bytes} bytes in all have expired, or were trimmed or deleted, before they were \
+            "no data is waiting, but at least {bytes} bytes have expired, or were trimmed or deleted, before they were \
             acknowledged; keep data for longer, or work on it sooner"
         ),
     };

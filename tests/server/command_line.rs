@@ -64,3 +64,16 @@ fn an_unknown_variable_is_named_with_the_nearest_known_one() {
     assert!(matches!(warnings[..], [only] if only.contains("DS_DATADIR") && only.contains("DS_DATA_DIR")), "{log}");
     assert!(!log.contains("secret"));
 }
+
+#[test]
+fn a_fault_in_the_variables_for_traces_only_turns_them_off() {
+    let endpoint = format!("http://127.0.0.1:{} ", free_port());
+    for (name, value, outcome) in [
+        ("SSL_CERT_FILE", "/dev/null", "traces go out"),
+        ("OTEL_BSP_MAX_QUEUE_SIZE", "18446744073709551615", "traces are off, since OTEL_BSP_MAX_QUEUE_SIZE"),
+        ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc", "traces are off, since OTEL_EXPORTER_OTLP_PROTOCOL"),
+    ] {
+        let log = Server::spawn(binary().env("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint).env(name, value), None).log();
+        assert!(log.contains(outcome), "{log}");
+    }
+}

@@ -63,31 +63,32 @@ impl Copy {
             Client::new(url, token, self.common.retry_for)
         };
         let client = connect(&from, &self.from_token)?;
-        let source = client.send(client.request(Method::HEAD, &from)).await?.ok()?;
+        let source = client.send(client.request(Method::HEAD, &from)).await?.ok();
+        let source = source.map_err(|failure| about(&self.from, "may read it with --from-token", failure))?;
         let content_type = source.header("content-type").filter(|_| source.header("stream-next-offset").is_some());
         let content_type =
             content_type.ok_or(Failure::new(Cause::Conflict, "that is no stream, so it cannot be copied"))?;
         if source.header("stream-snapshot-offset").or(source.header("stream-compact-by")).is_some() {
             warn("cp copies only data, not snapshots or compaction by key; export and import keep those");
         }
-        let mut target = Target::open(connect(&to, &self.to_token)?, to, content_type).await?;
+        let target = Target::open(connect(&to, &self.to_token)?, to, content_type).await;
+        let mut target = target.map_err(|failure| about(&self.to, "may read and write it with --to-token", failure))?;
 
         let (mut limit, mut bytes, mut is_at_tail) =
             (if source.holds_json() { PAGE_MESSAGES } else { PAGE_BYTES }, 0, false);
+        let mut starts_like_bom = false;
         loop {
-            let mut query = vec![("offset", target.source_offset.clone()), ("limit", limit.to_string())];
+            let size = if starts_like_bom { 1 } else { limit };
+            let mut query = vec![("offset", target.source_offset.clone()), ("limit", size.to_string())];
             query.extend(is_at_tail.then(|| ("live", "long-poll".into())));
             // A cached page could be a minute old.
             let page = client.page(client.get(&from, &query).header("cache-control", "no-cache")).await;
-            let page = page.map_err(|failure| {
-                Failure::new(
-                    failure.cause,
-                    format!(
-                        "{:?} cannot be read from the copy's offset {}: {failure}",
-                        self.from, target.source_offset
-                    ),
-                )
-            })?;
+            let page = page.map_err(|failure| self.unreadable(failure))?;
+            // A server refuses an append of text that starts like UTF-16, so the first of those bytes goes alone.
+            starts_like_bom = size > 1 && matches!(page.body[..], [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]);
+            if starts_like_bom {
+                continue;
+            }
             match target.append(&page, content_type).await? {
                 Appended::TooLarge if limit == 1 => {
                     return Err(Failure::new(
@@ -108,6 +109,27 @@ impl Copy {
         self.common
             .report(&json!({ "path": self.to, "next_offset": target.tail, "closed": target.is_closed, "bytes": bytes }))
     }
+
+    /// The server's own advice, to read from another offset, is of no use to a copy.
+    fn unreadable(&self, failure: Failure) -> Failure {
+        let advice = match failure.cause {
+            Cause::Unavailable | Cause::Denied => "",
+            _ => "; if the copy was begun from another stream, or data is gone, copy to a new stream",
+        };
+        Failure::new(
+            failure.cause,
+            format!("{:?} cannot be read from the copy's offset ({failure}){advice}", self.from),
+        )
+    }
+}
+
+/// Says which of the two streams a failure is about, and which flag gives its token.
+fn about(stream: &str, token_advice: &str, failure: Failure) -> Failure {
+    let message = match failure.cause {
+        Cause::Denied => format!("access is denied; give a token that {token_advice}"),
+        _ => failure.to_string(),
+    };
+    Failure::new(failure.cause, format!("{stream:?}: {message}"))
 }
 
 enum Appended {

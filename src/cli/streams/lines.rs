@@ -3,6 +3,7 @@
 use reqwest::{Method, Url};
 
 use crate::client::{Cause, Client, Failure};
+use crate::protocol::{Offset, Start};
 
 const STEP_BYTES: &str = "65536";
 
@@ -20,8 +21,11 @@ pub async fn start_of_last_lines(client: &Client, url: &Url, count: u64) -> Resu
         let step = read_range(client, url, &start, &end).await?;
         let searched = &step[..step.len().saturating_sub(std::mem::take(&mut is_at_tail).into())];
         if let Some(line_break) = memchr::memrchr_iter(b'\n', searched).nth(left - 1) {
-            let bytes = (step.len() - line_break - 1).to_string();
-            return client.start_of(url, &[("last", &bytes), ("before", &end)]).await;
+            // `last` moves on to a whole character, which would skip the start of a line that is not UTF-8.
+            let bytes = (step.len() - line_break).to_string();
+            let at_break = client.start_of(url, &[("last", &bytes), ("before", &end)]).await?;
+            let Ok(Start::At(at_break)) = at_break.parse() else { return Err(no_stream()) };
+            return Ok(Offset { position: at_break.position.saturating_add(1), ..at_break }.to_string());
         }
         if step.is_empty() {
             return Ok(start);

@@ -3,13 +3,15 @@
 use std::io::{self, Write};
 
 use clap::Args;
+use jiff::Timestamp;
 use reqwest::{Method, Url};
 use serde_json::json;
 
 use super::Common;
 use super::pages::Pages;
-use crate::client::{Cause, Client, Failure, printable};
+use crate::client::{Cause, Client, Failure, printable, warn};
 use crate::http::LISTING_PATH;
+use crate::protocol::Start;
 
 #[derive(Args)]
 pub struct Remove {
@@ -51,7 +53,9 @@ impl Remove {
     async fn remove_by_prefix(&self, prefix: &str) -> Result<(), Failure> {
         let (mut pages, (client, _)) =
             (Pages::new(&self.common, LISTING_PATH, "streams", prefix)?, self.common.connect(LISTING_PATH)?);
+        let mut has_match = false;
         while let Some(page) = pages.next().await? {
+            has_match |= !page.is_empty();
             for name in page.iter().filter_map(|stream| stream["path"].as_str()) {
                 match (self.dry_run, self.common.json) {
                     (true, true) => self.common.report(&json!({ "path": name, "deleted": false }))?,
@@ -59,6 +63,9 @@ impl Remove {
                     (false, _) => _ = self.remove(&client, &self.common.url.locate_name(name)?, name).await?,
                 }
             }
+        }
+        if !has_match {
+            warn(format!("no stream's name starts with {prefix:?}; a prefix is plain text below the stream root"));
         }
         Ok(())
     }
@@ -81,20 +88,37 @@ impl Remove {
 pub struct Trim {
     /// The stream's name, or its URL
     stream: String,
-    /// Drop the data before this offset, or that was appended before this time, such as 2030-01-31T12:00:00Z; now drops all
-    #[arg(long, value_name = "DATE|OFFSET")]
-    before: String,
+    /// Drop the data before this offset, or that was appended before this time, such as 2026-01-31T12:00:00Z; now drops all
+    #[arg(long, value_name = "DATE|OFFSET", value_parser = trim_point)]
+    before: TrimPoint,
     #[command(flatten)]
     common: Common,
+}
+
+#[derive(Clone)]
+enum TrimPoint {
+    Offset(String),
+    Time(Timestamp),
+}
+
+/// A trim cannot be undone, so a mistyped year must not drop everything.
+fn trim_point(text: &str) -> Result<TrimPoint, &'static str> {
+    match text.parse::<Timestamp>() {
+        Ok(time) if time > Timestamp::now() => Err("that time is still to come; to drop everything, write now"),
+        Ok(time) => Ok(TrimPoint::Time(time)),
+        Err(_) if text.parse::<Start>().is_ok() => Ok(TrimPoint::Offset(text.into())),
+        Err(_) => Err("write an offset, a time such as 2026-01-31T12:00:00Z, or now"),
+    }
 }
 
 impl Trim {
     pub async fn run(self) -> Result<(), Failure> {
         let (client, url) = self.common.connect(&self.stream)?;
-        // No offset has a dash after its first character.
-        let offset = match self.before.as_bytes().get(4) {
-            Some(b'-') => client.start_of(&url, &[("since", &self.before), ("compacted", "false")]).await?,
-            _ => self.before,
+        let offset = match self.before {
+            TrimPoint::Time(time) => {
+                client.start_of(&url, &[("since", &time.to_string()), ("compacted", "false")]).await?
+            }
+            TrimPoint::Offset(offset) => offset,
         };
         let request =
             client.request(Method::PATCH, &url).header("stream-trim-before", offset).header("content-length", 0);

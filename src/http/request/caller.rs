@@ -89,6 +89,13 @@ impl<'a> Caller<'a> {
         Err(self.too_narrow("the token lacks the scope admin:**".into()))
     }
 
+    pub fn may_administer_anything(&self) -> Result<(), Problem> {
+        if self.credentials.is_none() || self.grant()?.allows(Permission::Admin, |_| true) {
+            return Ok(());
+        }
+        Err(self.too_narrow("the token has no admin scope".into()))
+    }
+
     pub fn may_on_pattern(&self, permission: Permission, pattern: &str) -> Result<(), Problem> {
         if self.credentials.is_none() || self.grant()?.allows(permission, |glob| glob.covers(pattern)) {
             return Ok(());

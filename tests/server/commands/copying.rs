@@ -88,9 +88,18 @@ async fn a_token_goes_only_to_the_server_that_it_is_for() {
     let (home, other) = (Server::start(&["--auth-token", "home"]), Server::start(&["--auth-token", "other"]));
     other.put("s", TEXT).bearer("other").body("a").await.is(201);
     let (fetch, send) = (format!("cp {} s", url(&other, "s")), format!("cp s {}", url(&other, "back")));
-    command(&home, &format!("{fetch} --token other --to-token home")).await.fails(5, "");
+    command(&home, &format!("{fetch} --token other --to-token home")).await.fails(5, "--from-token");
     command(&home, &format!("{fetch} --token home --from-token other")).await.text();
-    command(&home, &format!("{send} --token other --from-token home")).await.fails(5, "");
+    command(&home, &format!("{send} --token other --from-token home")).await.fails(5, "--to-token");
     command(&home, &format!("{send} --token home --to-token other")).await.text();
     assert_eq!(other.get("back").bearer("other").await.text(), "a");
+}
+
+#[tokio::test]
+async fn text_that_starts_like_utf_16_is_copied() {
+    let server = Server::start(&[]);
+    server.put("s", TEXT).body(&b"\xFF"[..]).await.is(201);
+    server.append("s", TEXT, &b"\xFEab"[..]).await;
+    command(&server, "cp s copy").await.text();
+    assert_eq!(server.get("copy").await.body, b"\xFF\xFEab"[..]);
 }

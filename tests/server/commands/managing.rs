@@ -12,9 +12,14 @@ async fn trim_drops_what_is_before_an_offset_or_a_time() {
     server.append("s", TEXT, "new").await;
     assert_eq!(command(&server, &format!("trim s --before {offset} --json")).await.json()["earliest_offset"], offset);
     command(&server, "trim s --before 2001-01-01T00:00:00Z").await.text();
+    command(&server, "trim s --before 2201-01-01T00:00:00Z").await.fails(2, "still to come");
+    command(&server, "trim s --before 1h").await.fails(2, "write an offset, a time");
     assert_eq!(server.read("s").await, "new");
-    command(&server, "trim s --before 2201-01-01T00:00:00Z").await.text();
-    assert_eq!(server.read("s").await, "");
+    let is_trimmed = async || {
+        command(&server, &format!("trim s --before {}", jiff::Timestamp::now())).await.text();
+        server.read("s").await.is_empty()
+    };
+    eventually("the last append was older than now", is_trimmed).await;
     command(&server, "trim absent --before now").await.fails(3, "no such stream");
 }
 
@@ -27,6 +32,7 @@ async fn deletion_by_prefix_takes_only_what_its_dry_run_shows() {
     for _ in 0..2 {
         assert_eq!(command(&server, "rm --prefix tmp/ --dry-run").await.text(), "tmp/a\ntmp/b/?%\n");
     }
+    command(&server, "rm --prefix tmp/*").await.fails(0, "no stream's name starts with");
     command(&server, "rm --prefix /").await.fails(2, "every stream");
     assert_eq!(command(&server, "rm tmp --dry-run").await.code, 2);
     command(&server, "rm --prefix tmp/").await.text();
@@ -57,7 +63,9 @@ async fn a_subscription_is_created_listed_with_its_trouble_and_deleted() {
     assert!(row.starts_with("billing ") && row.contains("wakes\" does not exist"), "{row}");
     let listed = command(&server, "subscriptions ls --json").await.json();
     assert_eq!([&listed["pattern"], &listed["lease_ttl_ms"]], [&json!("orders/*"), &json!(5000)]);
-    command(&server, "subscriptions create billing --stream x --wake-stream wakes").await.fails(4, "exists");
+    command(&server, "subscriptions create billing --stream x --wake-stream wakes")
+        .await
+        .fails(4, "a different subscription");
     command(&server, "subscriptions rm billing").await.text();
     command(&server, "subscriptions rm billing").await.fails(3, "no subscription");
     assert_eq!(command(&server, "subscriptions ls").await.text(), "");

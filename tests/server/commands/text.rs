@@ -19,6 +19,13 @@ async fn lines_are_counted_from_the_end_as_tail_does() {
     }
     let bytes = command(&server, "read s0 -n 2").await;
     assert_eq!((bytes.errors.as_str(), &bytes.output[..]), ("", &b"c\n"[..]));
+    server.fork("fork", "s0").await.is(201);
+    server.append("fork", TEXT, "d\n").await;
+    for (count, expected) in [(1, "d\n"), (2, "c\nd\n")] {
+        assert_eq!(command(&server, &format!("read fork --lines {count}")).await.text(), expected);
+    }
+    server.put("latin", TEXT).body(&b"one\n\xA35\n"[..]).await.is(201);
+    assert_eq!(command(&server, "read latin --lines 1").await.output, b"\xA35\n");
     server.put("j", JSON).body("[1,\n2,3]").await.is(201);
     assert_eq!(command(&server, "read j --lines 2").await.text(), "2\n3\n");
 }

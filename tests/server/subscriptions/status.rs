@@ -39,6 +39,9 @@ async fn a_missing_wake_stream_and_a_lease_are_shown() {
     let server = Server::start(&[]);
     put(&server, pull_spec(600_000)).await.is(201);
     listed_once(&server, "the cause showed", |it| error_has(it, "wakes\" does not exist")).await;
+    server.create("events/wakes", TEXT).await;
+    listed_once(&server, "the type showed", |it| error_has(it, "is not JSON")).await;
+    server.delete("events/wakes").await;
     server.create("events/wakes", JSON).await;
     server.put("events/a", TEXT).body("x").await.is(201);
     server.tail("events/wakes", "-1").await.data().await;
@@ -86,7 +89,8 @@ async fn the_list_is_paged_and_holds_only_what_the_caller_administers() {
         };
         assert_eq!(walk("root").await, ["a", "hidden", "z"]);
         assert_eq!(walk(&mint("admin:me/**")).await, ["a", "z"]);
-        assert!(walk(&mint("read:** write:**")).await.is_empty());
+        assert!(walk(&mint("read:** admin:others/**")).await.is_empty());
+        server.get("__ds/subscriptions").bearer(&mint("read:** write:**")).await.is(403);
         server.get("__ds/subscriptions").await.is(401);
     }
 }

@@ -4,7 +4,8 @@
 //! span holds only what is set here by name. So no header, query or body gets into one, and of a called URL only the host.
 //! While traces are off, a request pays for two loads of an unset static.
 
-use std::env;
+mod exporter;
+
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -14,8 +15,6 @@ use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{SpanContext, SpanKind, Status, TraceContextExt, Tracer, TracerProvider};
 use opentelemetry::{Context, KeyValue};
 use opentelemetry_http::{HeaderExtractor, HeaderInjector};
-use opentelemetry_otlp::{Protocol, WithExportConfig};
-use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 use quick_cache::sync::Cache;
@@ -31,7 +30,6 @@ const MAX_STATE_BYTES: usize = 512;
 const PARENT: HeaderName = HeaderName::from_static("traceparent");
 const STATE: HeaderName = HeaderName::from_static("tracestate");
 pub const HEADERS: [HeaderName; 2] = [PARENT, STATE];
-const PREFIX: &str = "OTEL_EXPORTER_OTLP_";
 
 static TRACES: OnceLock<Traces> = OnceLock::new();
 
@@ -56,58 +54,18 @@ struct OpenSpan {
     is_unanswered_call: bool,
 }
 
-fn variable(name: &str) -> Option<String> {
-    env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
-}
-
-/// The variable for traces alone wins over that for every signal.
-fn exporter_setting(name: &str) -> Option<String> {
-    variable(&format!("{PREFIX}TRACES_{name}")).or_else(|| variable(&format!("{PREFIX}{name}")))
-}
-
 /// Starts the thread that exports spans, if the variables ask for that. A mistake in them leaves traces off, since a
 /// platform may set them for every program that it runs.
 pub fn start() {
-    let is = |name: &str, value: &str| variable(name).is_some_and(|set| set.eq_ignore_ascii_case(value));
-    let Some(endpoint) = exporter_setting("ENDPOINT") else { return };
-    if is("OTEL_SDK_DISABLED", "true") || is("OTEL_TRACES_EXPORTER", "none") {
-        return;
-    }
-    match provider(&endpoint) {
-        Ok(provider) => {
+    match exporter::from_environment() {
+        Ok(None) => {}
+        Ok(Some(provider)) => {
             let (tracer, last_writes) = (provider.tracer(env!("CARGO_PKG_NAME")), Cache::new(MAX_NOTED_WRITES));
             TRACES.get_or_init(|| Traces { provider, tracer, last_writes });
             tracing::info!("traces go out by OTLP over HTTP");
         }
         Err(cause) => tracing::warn!("traces are off, since {cause}"),
     }
-}
-
-fn provider(endpoint: &str) -> Result<SdkTracerProvider, String> {
-    // The exporter would otherwise fall back to its default address.
-    if !Url::parse(endpoint).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {
-        return Err(format!("{PREFIX}ENDPOINT must be a URL such as http://localhost:4318"));
-    }
-    if variable("OTEL_TRACES_EXPORTER").is_some_and(|names| !names.to_ascii_lowercase().contains("otlp")) {
-        return Err("OTEL_TRACES_EXPORTER must be otlp or none".into());
-    }
-    let protocol = match exporter_setting("PROTOCOL").as_deref() {
-        None | Some("http/protobuf") => Protocol::HttpBinary,
-        Some("http/json") => Protocol::HttpJson,
-        _ => {
-            return Err(format!(
-                "{PREFIX}PROTOCOL must be http/protobuf or http/json; collectors take those on port 4318"
-            ));
-        }
-    };
-    let exporter = opentelemetry_otlp::SpanExporter::builder().with_http().with_protocol(protocol);
-    let exporter = exporter.build().map_err(|error| error.to_string())?;
-    let mut resource = Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
-    let names_service = variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
-    if variable("OTEL_SERVICE_NAME").is_none() && !names_service {
-        resource = resource.with_service_name(env!("CARGO_PKG_NAME"));
-    }
-    Ok(SdkTracerProvider::builder().with_resource(resource.build()).with_batch_exporter(exporter).build())
 }
 
 /// Exports the spans that are still waiting.
