@@ -137,11 +137,16 @@ test.for([true, false])("the bucket's lag is shown if there is a bucket: %s", as
   onTestFinished(folder.remove);
   const bucket = ["--object-store", `file://${folder.path}/bucket`, "--upload-interval", "1m"];
   await serve(["--data-dir", `${folder.path}/data`, ...(hasBucket ? bucket : [])]);
-  for (const name of ["first", "second"]) await send("PUT", name, "text/plain", "not uploaded yet");
+  await send("PUT", "s", "text/plain");
   await visit("/console#__ds/proxied");
   await textOf("#server-content").toContain("The proxy is off");
   await textOf("figure:has-text('Readers') b").toBe("0");
   const lag = page.locator("figure", { hasText: "Bucket lag" });
   expect(await lag.isVisible()).toBe(hasBucket);
-  if (hasBucket) await expect.poll(async () => Number(await lag.locator("b").innerText())).toBeGreaterThan(0);
+  // Any one append may just have been uploaded.
+  const lagAfterAppend = async () => {
+    await send("POST", "s", "text/plain", "not uploaded yet");
+    return Number(await lag.locator("b").innerText());
+  };
+  if (hasBucket) await expect.poll(lagAfterAppend).toBeGreaterThan(0);
 });

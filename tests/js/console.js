@@ -12,6 +12,8 @@ let browser, faults, origins;
 beforeAll(async () => (browser = await launchBrowser()));
 afterAll(() => browser.close());
 afterEach(async () => {
+  // The page asks for metadata again and again, so a test's route may be at work now.
+  await page.unrouteAll({ behavior: "ignoreErrors" });
   await page.close();
   await server.stop();
   expect([faults, [...origins]]).toEqual([[], [server.origin]]);
