@@ -104,7 +104,8 @@ pub async fn many_streams() {
         client.call("GET", "__ds/subscriptions/all", &[]).await;
     }
     println!("  both nodes have loaded it after {:.1?}", started.elapsed());
-    sleep(Duration::from_secs(10)).await;
+    // Each node reads the latest writes once more at its next review, which is at most 30 seconds away.
+    sleep(Duration::from_secs(40)).await;
     println!("  idle: {} messages/s", messages_per_second(&nats).await);
 
     let fresh = node(&nats);
