@@ -89,7 +89,8 @@ async fn a_stream_is_packed_in_steps_where_there_is_no_space_for_it_twice() {
         node.append("s", BINARY, piece.clone()).await;
     }
     eventually("some records went", async || nats.info("ds_0").await["state"]["messages"].as_u64() < Some(300)).await;
-    node.append("s", BINARY, piece.repeat(60)).await;
+    // Each further step fills the shard again, until its records have been purged.
+    eventually("there was space", async || node.post("s", BINARY, piece.repeat(60)).await.status == 204).await;
     assert!(node.get("s").await.body == piece.repeat(390));
 }
 
