@@ -49,7 +49,7 @@ async fn put(exchange: Exchange<'_>, offset: Offset, body: &mut RequestBody) -> 
         caller.may(Permission::Admin, name)?;
     }
     let content_type = request::content_type(sent)?.unwrap_or_else(ContentType::octet_stream);
-    let snapshot = NewSnapshot { offset, content_type, trim_before, body: body.read(app, sent).await? };
+    let snapshot = NewSnapshot { offset, content_type, trim_before, body: body.read_to_store(app, name, sent).await? };
     let (is_new, earliest) = app.store.put_snapshot(name, snapshot).await?;
     let mut headers = HeaderMap::from_iter([
         (headers::SNAPSHOT_OFFSET, headers::offset_value(offset)),

@@ -102,7 +102,10 @@ async fn a_body_that_only_looks_like_a_patch_must_match_its_digest() {
     let (server, patch_type) = (Server::start(&[]), "application/merge-patch+json");
     server.create("s", patch_type).await;
     server.post("s", patch_type, "{}").header("repr-digest", digest("other")).await.fails(400, "WRONG_DIGEST", "");
-    server.post("s", patch_type, "{}").header("repr-digest", digest("{}")).await.is(204);
+    let tail = server.post("s", patch_type, "{}").header("repr-digest", digest("{}")).await.is(204).next();
+    let snapshot = || server.put(&format!("s?offset={tail}_snapshot"), patch_type).body("{}");
+    snapshot().header("repr-digest", digest("other")).await.fails(400, "WRONG_DIGEST", "");
+    snapshot().header("repr-digest", digest("{}")).await.is(201);
     assert_eq!(server.read("s").await, "{}");
 }
 
