@@ -4,8 +4,7 @@
 //!
 //! - `cli` reads the flags, `server` listens, starts and stops, and `client` and `bench` talk to a server;
 //! - `proxy`, `subscriptions`, `listing`, `console` and `openapi` have routes of their own, `paging` serves their
-//!   lists, and `braid` and `prep` answer on the
-//!   streams' URLs;
+//!   lists, and `braid` and `prep` answer on the streams' URLs;
 //! - `http` turns requests into calls on the store, and its answers into responses;
 //! - `access` says who may do what, `outbound` makes requests and holds the server's keys, and `traces`
 //!   reports requests to OpenTelemetry;

@@ -5,8 +5,8 @@
 //! [`Failure`], which has a message for the user and the command's exit code.
 //!
 //! To append, a `source` opens a file, a pipe or a text, and `input` splits that into pieces of bytes or JSON messages.
-//! `encoding` notices text that is not UTF-8. `sender` gathers those into requests, and `producer` sends them. To read, `printer` writes each page to the output
-//! while it is still arriving.
+//! `encoding` notices text that is not UTF-8. `sender` gathers those into requests, and `producer` sends them.
+//! To read, `printer` writes each page to the output while it is still arriving.
 //!
 //! # Invariants
 //!

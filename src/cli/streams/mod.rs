@@ -62,7 +62,7 @@ pub enum Command {
     #[command(after_help = examples("rm build/41 build/42\n  durable-streams rm --prefix build/ --dry-run"))]
     Rm(remove::Remove),
     /// Drop the start of a stream
-    #[command(after_help = examples("trim orders --before 2030-01-31T12:00:00Z"))]
+    #[command(after_help = examples("trim orders --before 2026-01-31T12:00:00Z"))]
     Trim(remove::Trim),
     /// Wait until a stream exists, or is closed
     #[command(after_help = examples("wait build/42 && durable-streams read build/42 --follow\n  durable-streams wait build/42 --closed --timeout 10m"))]

@@ -7,7 +7,7 @@ use super::Common;
 use crate::client::{Cause, Client, Failure};
 
 pub struct Pages<'a> {
-    client: Client,
+    pub client: Client,
     url: Url,
     /// The member of a page that has its entries.
     key: &'a str,

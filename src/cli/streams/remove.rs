@@ -51,8 +51,7 @@ impl Remove {
     }
 
     async fn remove_by_prefix(&self, prefix: &str) -> Result<(), Failure> {
-        let (mut pages, (client, _)) =
-            (Pages::new(&self.common, LISTING_PATH, "streams", prefix)?, self.common.connect(LISTING_PATH)?);
+        let mut pages = Pages::new(&self.common, LISTING_PATH, "streams", prefix)?;
         let mut has_match = false;
         while let Some(page) = pages.next().await? {
             has_match |= !page.is_empty();
@@ -60,7 +59,7 @@ impl Remove {
                 match (self.dry_run, self.common.json) {
                     (true, true) => self.common.report(&json!({ "path": name, "deleted": false }))?,
                     (true, false) => writeln!(io::stdout(), "{}", printable(name))?,
-                    (false, _) => _ = self.remove(&client, &self.common.url.locate_name(name)?, name).await?,
+                    (false, _) => _ = self.remove(&pages.client, &self.common.url.locate_name(name)?, name).await?,
                 }
             }
         }
