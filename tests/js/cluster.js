@@ -12,10 +12,10 @@ import { vi } from "vitest";
 import { startServer } from "./server.js";
 
 // A new cluster elects no leader until all of its servers run. So these lie below the range from which the kernel picks,
-// where no other socket can get one by chance before its server listens.
+// where no other socket can get one by chance before its server listens, and below those of the Python tests.
 async function freePorts(count) {
   const ports = [];
-  for (let port = randomInt(10_000, 30_000); ports.length < count; port++) {
+  for (let port = randomInt(10_000, 19_000); ports.length < count; port++) {
     const probe = createServer().listen(port, "127.0.0.1");
     try {
       await once(probe, "listening");

@@ -29,8 +29,9 @@ FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
 PORTS = itertools.count(random.randrange(20000, 30000))
 SERVER = "durable-streams &\n"
 STOP = "kill $!; wait $!\n"
+# A job may be gone before `kill` reaches it, as a live reader is once its server stops. That is no failure.
 HELPERS = """
-trap 'jobs -p | xargs --no-run-if-empty kill; wait' EXIT
+trap 'jobs -p | xargs --no-run-if-empty kill || true; wait' EXIT
 listening() { until (: </dev/tcp/127.0.0.1/$1) 2>/dev/null; do kill -0 $!; sleep 0.02; done; }
 patiently() { until "$@"; do kill -0 $!; sleep 0.02; done; }
 printed() { until grep -qsF "$1" "$2"; do kill -0 $!; sleep 0.02; done; }
@@ -130,6 +131,14 @@ def one_node():
     """The cluster's first example. NATS gets its default port as a flag, so that a free one can replace it."""
     [example] = examples("docs/cluster.md", "Cluster")
     return in_background(example.replace("--addr", "--port 4222 --addr"))
+
+
+def test_only_an_examples_own_commands_decide_whether_it_fails(tmp_path_factory):
+    # This stands for a job that ends between being listed and being killed.
+    ended = "true & ENDED=$!; wait $ENDED; jobs() { echo $ENDED; }\n"
+    assert run_script(f"{ended}echo done", tmp_path_factory.mktemp("passes")) == "done\n"
+    with pytest.raises(AssertionError):
+        run_script(f"{ended}false", tmp_path_factory.mktemp("fails"))
 
 
 def test_the_proxy_example(tmp_path):
