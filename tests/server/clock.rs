@@ -124,6 +124,9 @@ async fn restarts_do_not_postpone_the_end_of_what_was_written_with_the_clock_ahe
         let (server, _clock) = run_on_day(day, &data);
         server.append("retained", TEXT, format!(" {day}")).await;
         server.head("sliding").await.is(200);
+        if day == 0 {
+            server.logs("the clock is").await;
+        }
         assert_eq!(server.log().contains("the clock is"), day == 0);
         server.stop();
     }

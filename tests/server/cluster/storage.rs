@@ -96,12 +96,12 @@ async fn where_batches_must_be_smaller_a_node_says_so_and_does_without() {
     let folder = DataDir::new();
     let config = folder.path("nats.conf");
     std::fs::write(&config, "jetstream { limits { batch { max_msgs: 1 } } }").unwrap();
-    let log = append_side_by_side(&Nats::start(3, &["--config", config.to_str().unwrap()])).await;
-    assert!(log.contains("no more batches"), "{log}");
+    let nats = Nats::start(3, &["--config", config.to_str().unwrap()]);
+    append_side_by_side(&nats).await.logs("no more batches").await;
 }
 
-/// Returns the busy node's log.
-async fn append_side_by_side(nats: &Nats) -> String {
+/// Returns the busy node.
+async fn append_side_by_side(nats: &Nats) -> Server {
     let nodes = [(); 2].map(|()| node(nats, &["--nats-shards", "1", "--nats-timeout", "60s"]));
     let names: Vec<String> = (0..32).map(|number| format!("s{number}")).collect();
     eventually("a stream was made", async || nodes[0].put("s0", TEXT).await.status < 300).await;
@@ -114,7 +114,8 @@ async fn append_side_by_side(nats: &Nats) -> String {
     for name in &names {
         assert_eq!(late.read(name).await, if name == "s7" { "-0-1-2-3-4-5-6-7-8-9" } else { "0123456789" });
     }
-    nodes[0].log()
+    let [busy, _] = nodes;
+    busy
 }
 
 #[tokio::test]
