@@ -74,6 +74,22 @@ fn domain(text: &str) -> Result<String, &'static str> {
     is_token.then(|| text.into()).ok_or("write a name without spaces, dots, stars or >")
 }
 
+/// Finds the seed and the JWT by their forms, so that comments, indentation and the lines of dashes do not matter.
+fn credentials_in(text: &str) -> Result<Credentials, &'static str> {
+    const SEED_CHARACTERS: usize = 58;
+    let lines = || text.lines().map(str::trim);
+    let seed = lines().find(|line| line.starts_with("SU") && line.len() == SEED_CHARACTERS);
+    let seed = seed.ok_or("has no user's NKey seed, which is a line of 58 characters in UTF-8 that starts with SU")?;
+    match lines().find(|line| line.starts_with("eyJ")) {
+        Some(jwt) => Ok(Credentials::Jwt(format!(
+            "-----BEGIN NATS USER JWT-----\n{jwt}\n------END NATS USER JWT------\n\n\
+            -----BEGIN USER NKEY SEED-----\n{seed}\n------END USER NKEY SEED------\n"
+        ))),
+        None if text.contains("BEGIN NATS USER JWT") => Err("has lost its JWT, which is a line that starts with eyJ"),
+        None => Ok(Credentials::Seed(seed.into())),
+    }
+}
+
 impl ClusterFlags {
     /// Errors leave the URLs out, since those may hold a password.
     pub fn resolve(self) -> Result<Option<Settings>, String> {
@@ -90,12 +106,7 @@ impl ClusterFlags {
         ) {
             (Some(path), ..) => {
                 let text = secrets::read(&path).map_err(|cause| format!("--nats-creds {cause}"))?;
-                let text = bom::trim(&text);
-                Some(if text.contains("-----") {
-                    Credentials::Jwt(format!("{text}\n"))
-                } else {
-                    Credentials::Seed(text.into())
-                })
+                Some(credentials_in(bom::trim(&text)).map_err(|cause| format!("--nats-creds {path:?} {cause}"))?)
             }
             (None, Some(user), Some(password)) => Some(Credentials::Password { user, password }),
             (None, Some(_), None) if self.nats_user.is_some() => return Err("--nats-user needs --nats-password".into()),

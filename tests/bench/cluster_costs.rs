@@ -13,6 +13,8 @@ use crate::server::Server;
 use crate::spread;
 
 const SHARDS: usize = 8;
+/// Each node reads the latest writes once more at its next review, which is at most 30 seconds away.
+const UNTIL_IDLE: Duration = Duration::from_secs(40);
 
 fn node(nats: &Nats) -> Server {
     Server::with_flags("exec", &["--nats-url", &nats.urls(), "--nats-timeout", "30s"])
@@ -104,8 +106,7 @@ pub async fn many_streams() {
         client.call("GET", "__ds/subscriptions/all", &[]).await;
     }
     println!("  both nodes have loaded it after {:.1?}", started.elapsed());
-    // Each node reads the latest writes once more at its next review, which is at most 30 seconds away.
-    sleep(Duration::from_secs(40)).await;
+    sleep(UNTIL_IDLE).await;
     println!("  idle: {} messages/s", messages_per_second(&nats).await);
 
     let fresh = node(&nats);
@@ -139,7 +140,7 @@ pub async fn many_subscriptions() {
         };
         let rate = spread_over(&first, 16, total - made, subscribe).await;
         made = total;
-        sleep(Duration::from_secs(10)).await;
+        sleep(UNTIL_IDLE).await;
         println!("  {total} subscriptions at {rate:.0}/s; idle: {} messages/s", messages_per_second(&nats).await);
     }
 }

@@ -28,6 +28,11 @@ impl Address<'_> {
         self.subject("p")
     }
 
+    /// Its message holds no data. It only keeps some space from being used while the stream is being packed.
+    pub fn reserve(&self) -> String {
+        self.subject("reserve")
+    }
+
     pub fn blob(&self, id: u64) -> String {
         self.subject(&format!("b{id:x}"))
     }

@@ -13,11 +13,11 @@ const LARGE_RECORD_BYTES: u64 = 8 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bookkeeping {
-    /// The catalog has a task for the stream at this time. Whoever does that task commits a record that clears this, so
-    /// a writer that finds it set can rely on the task, whatever the clocks say.
-    pub task_at: Option<Timestamp>,
-    /// The catalog also has a task at this later time, which `task_at` has had to give up for an earlier one.
-    pub later_task_at: Option<Timestamp>,
+    /// The catalog has this task for the stream. Whoever does it commits a record that clears this, so a writer that finds
+    /// it set can rely on the task, whatever the clocks say.
+    pub task: Option<PlannedTask>,
+    /// The catalog also has this later task, which has had to give way to an earlier one, and will be needed after that.
+    pub later_task: Option<PlannedTask>,
     /// When to purge the messages that nobody needs any more, if there are any.
     pub purge_at: Option<Timestamp>,
     /// Counts the commits that have left something to purge, so that a purge can tell whether it has seen them all.
@@ -31,6 +31,13 @@ pub struct Bookkeeping {
     /// Whether the record has an earlier format, so that none of the above is known.
     #[serde(skip)]
     pub is_unknown: bool,
+}
+
+/// With the stream's name, this is all that it takes to cancel the task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PlannedTask {
+    pub at: Timestamp,
+    pub nonce: u32,
 }
 
 /// The records since the last that was packed.

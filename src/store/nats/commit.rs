@@ -8,14 +8,14 @@ use super::address::Address;
 use super::batch_publisher::{Condition, Delivery};
 use super::bookkeeping::Bookkeeping;
 use super::cached_head::Found;
-use super::catalog::{Task, Work};
+use super::catalog::Task;
 use super::draft::Draft;
 use super::errors::{NO_QUORUM, UNCONFIRMED};
 use super::node::Node;
 use super::queue::ROUND_BYTES;
 use super::record::{self, Blob, Data, Head, Piece, Record, StoredTables};
 use super::reply::Seq;
-use super::schedule::{PACKED_RECORDS_STAY_SECONDS, PURGE_DELAY_SECONDS, plan_task};
+use super::schedule::{PACKED_RECORDS_STAY_SECONDS, PURGE_DELAY_SECONDS, Plan, plan_task};
 use crate::protocol::{Life, StreamId, Tables, Timestamp};
 use crate::store::error::Error;
 
@@ -45,20 +45,20 @@ impl Node {
         staged: &mut Staged,
         deadline: Instant,
     ) -> Result<CommitOutcome, Error> {
-        let (new, task) = self.compose(address, head, draft, staged, deadline).await?;
+        let (new, plan) = self.compose(address, head, draft, staged, deadline).await?;
         let outcome = self.publish(address, head, new, deadline).await;
         // While a shard is full, each attempt would otherwise leave a task, which would fail in the same way.
-        if let (Err(Error::Full(_)), Some(task)) = (&outcome, task) {
-            self.cancel_task(*task);
+        if let (Err(Error::Full(_)), Some(task)) = (&outcome, plan.new) {
+            self.cancel_task(Task::planned(task, address.name));
         }
-        let outcome = outcome?;
-        if let Some(used) = staged.0.take_if(|_| matches!(outcome, CommitOutcome::Won(_))) {
-            self.cancel_task(used.task);
+        if let Ok(CommitOutcome::Won(_)) = outcome {
+            let unneeded = plan.unneeded.into_iter().map(|task| Task::planned(task, address.name));
+            unneeded.chain(staged.0.take().map(|used| used.task)).for_each(|task| self.cancel_task(task));
         }
-        Ok(outcome)
+        outcome
     }
 
-    /// Stores all that must be there before the record is, and returns that, without its number, and any new task.
+    /// Stores all that must be there before the record is, and returns that, without its number, and its plan.
     async fn compose(
         &self,
         address: &Address<'_>,
@@ -66,7 +66,7 @@ impl Node {
         mut draft: Draft,
         staged: &mut Staged,
         deadline: Instant,
-    ) -> Result<(Head, Option<Box<Task>>), Error> {
+    ) -> Result<(Head, Plan), Error> {
         let (pieces, id) = (draft.take_pieces(), draft.config.as_ref().map(|config| config.id).unwrap_or_default());
         let len: usize = pieces.iter().map(|piece| piece.data.len()).sum();
         let (data, inline_bytes) = match len > ROUND_BYTES {
@@ -103,14 +103,16 @@ impl Node {
         }
         let with_tables = (&tables, draft.wants_whole_tables);
         self.store_tables((address, head), (&mut record, inline_bytes), with_tables, deadline).await?;
-        let mut new_task = None;
-        if head.config().is_none() && new.life == Life::Absent {
-            record.bookkeeping.task_at = None;
-        } else if let Some(at) = plan_task(&mut record, draft.moment) {
-            let task = new_task.insert(Box::new(Task::new(at, address.name, Work::Planned(at))));
-            Box::pin(self.catalog.add_task(task, deadline)).await?;
+        let plan = if head.config().is_none() && new.life == Life::Absent {
+            record.bookkeeping.task = None;
+            Plan::default()
+        } else {
+            plan_task(&mut record, draft.moment)
+        };
+        if let Some(task) = plan.new {
+            Box::pin(async { self.catalog.add_task(&Task::planned(task, address.name), deadline).await }).await?;
         }
-        Ok((Head { seq: 0, record, tables }, new_task))
+        Ok((Head { seq: 0, record, tables }, plan))
     }
 
     async fn stage(

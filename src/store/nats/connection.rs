@@ -168,7 +168,7 @@ fn options(settings: &Settings, events: &Arc<Events>) -> Result<ConnectOptions, 
         Some(Credentials::Password { user, password }) => options.user_and_password(user.clone(), password.clone()),
         Some(Credentials::Seed(seed)) => options.nkey(seed.clone()),
         Some(Credentials::Jwt(text)) => {
-            options.credentials(text).map_err(|_| "--nats-creds is no NATS credentials file")?
+            options.credentials(text).map_err(|_| "the seed or the JWT in --nats-creds is damaged")?
         }
     })
 }

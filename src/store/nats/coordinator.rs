@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::OptionFuture;
+use futures_util::future::{OptionFuture, join_all};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -49,18 +49,44 @@ impl Node {
                     Some(()) = OptionFuture::from(upkeep.as_ref().map(|_| self.spread_leaders_forever())) => Ok(()),
                 }
             };
-            match coordinate.await {
+            let outcome = coordinate.await;
+            drop(until_resigned);
+            if let (Err(Error::Full(_)), Some(upkeep)) = (&outcome, &upkeep)
+                && let Err(error) = self.do_due_tasks_without_catalog_space(upkeep).await
+            {
+                tracing::debug!("some tasks have not been tried: {error}");
+            }
+            match outcome {
                 Ok(()) => return,
                 Err(Error::Busy(_) | Error::Unreachable(_)) => {}
                 Err(_) if logged_at.is_some_and(|at| at.elapsed() < LOG_INTERVAL) => {}
                 Err(error) => {
-                    tracing::error!("streams are not expired, trimmed or packed for now: {error}");
+                    tracing::error!("streams may not be expired, trimmed or packed for now: {error}");
                     logged_at = Some(Instant::now());
                 }
             }
-            drop(until_resigned);
             sleep(WATCH_INTERVAL).await;
         }
+    }
+
+    /// No node can be the coordinator while the root does not fit, yet only tasks free space, and a purge needs none. The
+    /// tasks stay in the catalog, so they are done again later, and their failures are reported then.
+    async fn do_due_tasks_without_catalog_space(&self, upkeep: &Upkeep) -> Result<(), Error> {
+        let (root, now) = (self.catalog.root(false, self.deadline()).await?, self.context.clock.now());
+        let (mut editor, mut tried) = (Editor::read_only(&self.catalog, root, self.settings.timeout), HashSet::new());
+        while editor.read_entries(now).await? {}
+        while !self.context.is_stopping() {
+            let (due, next) = editor.take_due(now, TASKS_AT_ONCE, |key| tried.contains(key)).await?;
+            if due.is_empty() && next != Some(now) {
+                break;
+            }
+            let outcomes = join_all(due.iter().map(|task| self.do_task(task, upkeep))).await;
+            for (task, error) in due.iter().zip(outcomes).filter_map(|(task, outcome)| Some((task, outcome.err()?))) {
+                tracing::debug!("a task of the stream {} waits: {error}", task.name);
+            }
+            tried = due.iter().map(Task::key).collect::<Result<_, _>>()?;
+        }
+        Ok(())
     }
 
     /// Returns the root once it has no coordinator that is alive, other than this node.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::cached_head::Found;
-use super::catalog::{Task, Work};
+use super::catalog::Task;
 use super::draft::Draft;
 use super::node::Node;
 use super::record::Record;
@@ -61,16 +61,16 @@ impl Node {
         };
         let mut record = Record { config: Some(config.clone()), ..Record::none(name) };
         record.state.apply(&change);
-        let task_at = plan_task(&mut record, self.context.clock.moment());
+        let planned = plan_task(&mut record, self.context.clock.moment()).new;
         let create = async {
-            let task = task_at.map(|at| Task::new(at, name, Work::Planned(at)));
+            let task = planned.map(|planned| Task::planned(planned, name));
             self.catalog.add_name(name, task.as_ref(), self.deadline()).await?;
             let chunks = contents.chunks.clone();
             let decide = move |draft: &mut Draft| {
                 let is_free = draft.basis == basis && !draft.is_changed;
                 if is_free {
                     draft.apply(&change, &chunks);
-                    draft.bookkeeping.task_at = task_at;
+                    draft.bookkeeping.task = planned;
                 }
                 Ok(is_free)
             };

@@ -51,7 +51,10 @@ impl Node {
                 let mut outcome = self.round(&name, &mut jobs, deadline, &mut last_round).await;
                 // Jobs that only read need no space, so they get a round without the rest.
                 if let Err(full @ Error::Full(_)) = &outcome {
-                    self.context.clock.restart_sliding_ttls();
+                    // Other nodes may have failed to record reads, unless the data alone was too large.
+                    if jobs.iter().any(|job| job.bytes.unwrap_or(0) == 0) {
+                        self.context.clock.restart_sliding_ttls();
+                    }
                     jobs.extract_if(.., |job| job.bytes.is_some()).for_each(|job| job.work.finish(Err(full.clone())));
                     if !jobs.is_empty() {
                         outcome = self.round(&name, &mut jobs, deadline, &mut last_round).await;

@@ -6,7 +6,7 @@ use super::catalog::{Task, Work};
 use super::draft::Draft;
 use super::node::Node;
 use super::record::Head;
-use super::schedule::{PACKED_RECORDS_STAY_SECONDS, PURGE_DELAY_SECONDS, due};
+use super::schedule::{PACKED_RECORDS_STAY_SECONDS, due, next_purge};
 use crate::protocol::{Name, Timestamp};
 use crate::store::context::Upkeep;
 use crate::store::error::Error;
@@ -102,11 +102,9 @@ impl Node {
             // A stream of an earlier format that needs nothing stays as it is.
             draft.is_changed |= !bookkeeping.is_unknown || is_due_later || new_packs.is_some() || planned_at.is_some();
             draft.wants_whole_tables |= done.needs_whole_tables || new_packs.is_some();
-            bookkeeping.task_at.take_if(|at| Some(*at) == planned_at);
+            bookkeeping.task.take_if(|task| Some(task.at) == planned_at);
             if let Some(purged) = done.purged {
-                // Another task may have packed meanwhile, and its records must stay for their whole time.
-                let next = bookkeeping.purge_at.max(Some(now.plus_seconds(PURGE_DELAY_SECONDS)));
-                bookkeeping.purge_at = next.filter(|_| bookkeeping.freeing_commits != purged);
+                bookkeeping.purge_at = next_purge(bookkeeping, purged, now);
             }
             if let Some((packed, _)) = done.packed.filter(|_| is_same_stream) {
                 bookkeeping.unpacked = bookkeeping.unpacked.without(packed);

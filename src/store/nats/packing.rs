@@ -5,12 +5,14 @@
 //! Packs count once a record names them, and only then are the old records purged. A blob is not copied: it passes from
 //! its record to a pack. Packs that no record names yet are as good as any, so the next attempt goes on after them.
 
+use bytes::Bytes;
+
 use super::address::Address;
 use super::batch_publisher::Condition;
 use super::bookkeeping::{Packs, Unpacked};
 use super::errors::NO_QUORUM;
 use super::node::Node;
-use super::record::{Data, Head, Piece, Record};
+use super::record::{self, Data, Head, Piece, Record};
 use super::reply::Seq;
 use crate::protocol::{Position, StreamId};
 use crate::store::chunk::{Chunk, Chunker};
@@ -20,6 +22,8 @@ const PACK_BYTES: usize = 256 << 10;
 const RECORDS_AT_ONCE: usize = 2000;
 /// The data is stored twice until its records have been purged, so a long stream is packed in steps.
 const BYTES_AT_ONCE: u64 = 64 << 20;
+/// Enough for a record without its tables, and for its task.
+const RESERVED_BYTES: usize = 4 << 10;
 const OVERTAKEN: Error = Error::Busy("another node is packing the stream too");
 
 struct Packer<'a> {
@@ -43,10 +47,26 @@ impl Node {
     pub(super) async fn pack(&self, address: &Address<'_>, head: &Head, id: StreamId) -> Result<Option<Packs>, Error> {
         let mut packer = self.resume_packing(address, head, id).await?;
         let packed_before = head.record.bookkeeping.packs.unwrap_or_default().last_record;
-        match self.pack_records(&mut packer, head).await {
+        let outcome = async {
+            self.reserve_space(address, head).await?;
+            self.pack_records(&mut packer, head).await
+        };
+        let outcome = outcome.await;
+        address.shard.purge(&address.reserve(), Seq::MAX >> 1, self.deadline()).await?;
+        match outcome {
             Err(Error::Full(_)) if packer.published.last_record > packed_before => Ok(Some(packer.published)),
             outcome => outcome,
         }
+    }
+
+    /// The packs could otherwise leave no space for the record that names them, which has the whole tables, and the old
+    /// records would then never go.
+    async fn reserve_space(&self, address: &Address<'_>, head: &Head) -> Result<(), Error> {
+        let zeros = Bytes::from(vec![0; record::encode(&head.tables)?.len() + RESERVED_BYTES]);
+        for part in zeros.chunks(PACK_BYTES) {
+            address.shard.put(&address.reserve(), None, zeros.slice_ref(part), self.deadline()).await?;
+        }
+        Ok(())
     }
 
     async fn pack_records(&self, packer: &mut Packer<'_>, head: &Head) -> Result<Option<Packs>, Error> {

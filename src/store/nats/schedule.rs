@@ -1,5 +1,6 @@
 //! When a stream next needs maintenance. Each record is preceded by a task for that time, unless there is one already.
 
+use super::bookkeeping::{Bookkeeping, PlannedTask};
 use super::draft::deadline;
 use super::record::Record;
 use crate::protocol::{Moment, Timestamp};
@@ -23,22 +24,76 @@ pub fn due(record: &Record, moment: Moment) -> Option<Timestamp> {
     deadline(record, moment).into_iter().chain(upkeep.and_then(|config| record.state.upkeep_due(config, moment))).min()
 }
 
-/// Gives a record the task that it needs. If that is a new one, this returns its time, and it must be in the catalog
-/// before the record is committed.
-pub fn plan_task(record: &mut Record, moment: Moment) -> Option<Timestamp> {
-    let (due, bookkeeping) = (due(record, moment), &mut record.bookkeeping);
+/// What the catalog must be told for a record.
+#[derive(Default)]
+pub struct Plan {
+    /// It must be in the catalog before the record is committed.
+    pub new: Option<PlannedTask>,
+    /// They may be cancelled once the record has been committed. Otherwise they would stay until their distant times.
+    pub unneeded: Vec<PlannedTask>,
+}
+
+/// Gives a record the task that it needs.
+pub fn plan_task(record: &mut Record, moment: Moment) -> Plan {
+    let (due, bookkeeping, mut plan) = (due(record, moment), &mut record.bookkeeping, Plan::default());
     let packing = bookkeeping.unpacked.needs_packing().then(|| moment.now.plus_seconds(PACKING_DELAY_SECONDS));
-    let needed = [due, bookkeeping.purge_at, packing].into_iter().flatten().min()?;
-    let needed = needed.max(Timestamp(moment.now.0 + PRECISION_MILLIS));
-    let is_in_time = |planned: &Timestamp| planned.0 <= needed.0.saturating_add(PRECISION_MILLIS);
-    bookkeeping.task_at.take_if(|planned| planned.plus_seconds(LOST_AFTER_SECONDS) < moment.now);
-    if bookkeeping.task_at.as_ref().is_some_and(is_in_time) {
-        return None;
+    let needed = [due, bookkeeping.purge_at, packing].into_iter().flatten().min();
+    let needed = needed.map(|needed| needed.max(Timestamp(moment.now.0 + PRECISION_MILLIS)));
+    let serves = |task: &PlannedTask, time: Timestamp| task.at.0 <= time.0.saturating_add(PRECISION_MILLIS);
+    let is_distant = |task: &PlannedTask| task.at >= moment.now.plus_seconds(CLOCK_MARGIN_SECONDS);
+    bookkeeping.task.take_if(|task| task.at.plus_seconds(LOST_AFTER_SECONDS) < moment.now);
+    let (mut later, mut given_up) = (bookkeeping.later_task.take().filter(is_distant), None);
+    if let Some(at) = needed.filter(|&needed| !bookkeeping.task.is_some_and(|task| serves(&task, needed))) {
+        let reused = later.take_if(|later| serves(later, at));
+        let task = reused.unwrap_or_else(|| *plan.new.insert(PlannedTask { at, nonce: fastrand::u32(..) }));
+        given_up = bookkeeping.task.replace(task).filter(is_distant);
     }
-    // Without this, each purge of a stream that expires in a year would leave one more task for that day.
-    bookkeeping.later_task_at.take_if(|later| *later < moment.now.plus_seconds(CLOCK_MARGIN_SECONDS));
-    let reused = bookkeeping.later_task_at.take_if(|later| is_in_time(later));
-    let given_up = bookkeeping.task_at.replace(reused.unwrap_or(needed));
-    bookkeeping.later_task_at = bookkeeping.later_task_at.max(given_up);
-    reused.is_none().then_some(needed)
+    // One task is kept for later. Otherwise each purge of a stream that expires in a year would replace that day's task.
+    let spare = [later, given_up].into_iter().flatten();
+    bookkeeping.later_task =
+        spare.clone().filter(|task| due.is_some_and(|due| serves(task, due))).max_by_key(|it| it.at);
+    plan.unneeded.extend(spare.filter(|task| bookkeeping.later_task != Some(*task)));
+    plan
+}
+
+/// When to purge again, after a purge that has seen `purged` freeing commits.
+pub fn next_purge(bookkeeping: &Bookkeeping, purged: u32, now: Timestamp) -> Option<Timestamp> {
+    // Another task may have packed meanwhile, and its records must stay for their whole time.
+    let next = bookkeeping.purge_at.max(Some(now.plus_seconds(PURGE_DELAY_SECONDS)));
+    next.filter(|_| bookkeeping.freeing_commits != purged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::Name;
+
+    const START: Timestamp = Timestamp(1_000_000);
+
+    #[test]
+    fn a_task_is_relied_on_until_it_is_long_overdue() {
+        let mut record = Record::none(&Name::stored("s"));
+        (record.bookkeeping.purge_at, record.bookkeeping.task) =
+            (Some(START), Some(PlannedTask { at: START, nonce: 0 }));
+        let mut plan_after = |seconds| {
+            plan_task(&mut record, Moment { now: START.plus_seconds(seconds), ..Moment::default() })
+                .new
+                .map(|task| task.at)
+        };
+        assert_eq!(plan_after(LOST_AFTER_SECONDS), None);
+        let lost_at = START.plus_seconds(LOST_AFTER_SECONDS + 1);
+        assert_eq!(plan_after(LOST_AFTER_SECONDS + 1), Some(Timestamp(lost_at.0 + PRECISION_MILLIS)));
+        assert_eq!(plan_after(LOST_AFTER_SECONDS + 2), None);
+    }
+
+    #[test]
+    fn a_purge_does_not_bring_forward_that_of_records_packed_meanwhile() {
+        let after = |purge_at, freeing_commits| {
+            next_purge(&Bookkeeping { purge_at: Some(purge_at), freeing_commits, ..Bookkeeping::default() }, 1, START)
+        };
+        let packed_stay_until = START.plus_seconds(PACKED_RECORDS_STAY_SECONDS);
+        assert_eq!(after(packed_stay_until, 2), Some(packed_stay_until));
+        assert_eq!(after(START, 2), Some(START.plus_seconds(PURGE_DELAY_SECONDS)));
+        assert_eq!(after(START, 1), None);
+    }
 }

@@ -1,6 +1,7 @@
 //! One JetStream stream, and what can be relied on when it is read and written.
 //!
 //! - A publish that gets no answer may have been stored.
+//! - A refusal for lack of space comes from the leader alone, which counts the messages that it has yet to commit.
 //! - A direct get is answered by any replica, which may lag. What it returns is committed, though.
 //! - Any other get is answered by whoever takes itself for the leader, which a deposed one does for some seconds.
 
@@ -116,7 +117,7 @@ impl Shard {
     }
 
     /// Completes once a quorum has stored a message that was sent after this was called. Concurrent callers share one
-    /// such message. There is no such message if storage is full, which must not stop reads.
+    /// such message. Full storage must not stop reads, so the quorum then commits a purge instead, and this returns `None`.
     pub async fn barrier(&self, deadline: Instant) -> Result<Option<Seq>, Error> {
         let asked_at = Instant::now();
         let mut last = timeout_at(deadline, self.barrier.lock()).await.map_err(|_| NO_QUORUM)?;
@@ -125,11 +126,26 @@ impl Shard {
         }
         let sent_at = Instant::now();
         let seq = match self.put(&self.probes(), None, Bytes::new(), deadline).await {
-            Err(Error::Full(_)) => None,
+            // A leader says that by itself, even if it is cut off, so it proves nothing.
+            Err(Error::Full(_)) => self.purge_old_probes(deadline).await.map(|()| None)?,
             outcome => outcome?,
         };
         (*last, *self.heard_at.lock()) = (Some((sent_at, seq)), Instant::now());
         Ok(seq)
+    }
+
+    /// JetStream answers once a quorum has committed the purge, which needs no space.
+    async fn purge_old_probes(&self, deadline: Instant) -> Result<(), Error> {
+        loop {
+            let until = deadline.min(Instant::now() + ATTEMPT_TIMEOUT);
+            if let Ok(Reply { error: None, .. }) =
+                self.call("PURGE", json!({ "filter": self.probes(), "keep": 1 }), until).await
+            {
+                return Ok(());
+            }
+            self.disruptions.fetch_add(1, Relaxed);
+            self.pause(deadline).await?;
+        }
     }
 
     /// A subject's last message, as far as one server knows.

@@ -1,7 +1,8 @@
 //! A deposed leader can reject what the true one stores, and a lagging replica can fail to find it.
 
 use std::collections::HashSet;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
 
 use futures_util::future::join_all;
 
@@ -104,4 +105,23 @@ async fn what_a_node_leaves_behind_when_it_dies_is_freed_by_another() {
     drop(resume);
     eventually("the space came back", async || holdings(&nats).await.0 < 400_000).await;
     assert!(node(&nats, &LONE).get("kept").await.body == noise(2, 300_000));
+}
+
+/// A leader that is cut off fills up with what it cannot commit, and refuses probes without asking a quorum.
+#[tokio::test]
+#[ignore = "needs NATS"]
+async fn a_full_shard_is_read_only_while_it_shows_that_it_has_a_quorum() {
+    let (nats, [is_full, is_cut_off]) = (Nats::start(1, &[]), [(); 2].map(|()| Arc::new(AtomicBool::new(false))));
+    let (refuses_probes, commits_nothing) = (is_full.clone(), is_cut_off.clone());
+    let link = relay_with_rule(&nats, move |request| match &*request.subject {
+        "ds.0.probe" if refuses_probes.load(SeqCst) => Some(FalseReply::Error(STREAM_FULL)),
+        "$JS.API.STREAM.PURGE.ds_0" if commits_nothing.load(SeqCst) => Some(FalseReply::NotFound),
+        _ => None,
+    });
+    let node = node_behind(&link, &LONE[..4]);
+    node.put("s", TEXT).body("a").await.is(201);
+    is_full.store(true, SeqCst);
+    assert_eq!(node.read("s").await, "a");
+    is_cut_off.store(true, SeqCst);
+    node.get("s").await.fails(503, "NO_QUORUM", "does not answer");
 }

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use futures_util::future::join_all;
-use serde_json::json;
+use nkeys::KeyPair;
+use serde_json::{Value, json};
 
 use super::{is_ready, node};
 use crate::support::*;
@@ -67,6 +70,56 @@ async fn credentials_and_tls_are_used_and_a_mistake_in_them_is_named() {
     assert!(refusal(&login).contains("certificate"));
     assert!(refusal(&[&trust[..], &login[2..], &["--nats-prefix", "other"]].concat()).contains("--nats-replicas 1"));
     assert!(refusal(&["--data-dir", folder.as_str()]).contains("--data-dir"));
+}
+
+/// A JWT as an operator or an account signs it.
+fn nats_jwt(issuer: &KeyPair, subject: &KeyPair, mut claims: Value) -> String {
+    claims["version"] = 2.into();
+    let body = json!({ "iat": 1, "iss": issuer.public_key(), "sub": subject.public_key(), "nats": claims });
+    let parts = [json!({ "typ": "JWT", "alg": "ed25519-nkey" }), body];
+    let signed = parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    format!("{signed}.{}", URL_SAFE_NO_PAD.encode(issuer.sign(signed.as_bytes()).unwrap()))
+}
+
+#[tokio::test]
+#[ignore = "needs NATS"]
+async fn a_credentials_file_is_taken_as_people_save_it_or_refused_with_what_it_lacks() {
+    let (operator, user) = (KeyPair::new_operator(), KeyPair::new_user());
+    let [system, account] = [(); 2].map(|()| KeyPair::new_account());
+    let limits = json!({ "subs": -1, "data": -1, "payload": -1, "imports": -1, "exports": -1, "conn": -1 });
+    let mut with_storage = limits.clone();
+    (with_storage["disk_storage"], with_storage["streams"]) = (json!(-1), json!(-1));
+    let accounts = [(&system, limits), (&account, with_storage)].map(|(key, limits)| {
+        format!("{}: {:?}", key.public_key(), nats_jwt(&operator, key, json!({ "type": "account", "limits": limits })))
+    });
+    let (by_jwt, folder) = configured(&format!(
+        "jetstream {{}}\noperator: {:?}\nsystem_account: {}\nresolver: MEMORY\nresolver_preload: {{ {} }}",
+        nats_jwt(&operator, &operator, json!({ "type": "operator" })),
+        system.public_key(),
+        accounts.join(", ")
+    ));
+    let (public, seed) = (user.public_key(), user.seed().unwrap());
+    let (by_seed, _folder) = configured(&format!("jetstream {{}}\nauthorization {{ users: [{{ nkey: {public} }}] }}"));
+    let jwt = nats_jwt(&account, &user, json!({ "type": "user", "subs": -1, "data": -1, "payload": -1 }));
+    let framed = |kind: &str, text: &str| format!("-----BEGIN {kind}-----\n{text}\n------END {kind}------\n");
+    let (jwt_part, seed_part) = (framed("NATS USER JWT", &jwt), framed("USER NKEY SEED", &seed));
+    let (whole, path) = (format!("{jwt_part}\n{seed_part}"), folder.path("creds"));
+    let flags = ["--nats-replicas", "1", "--nats-shards", "1", "--nats-creds", path.to_str().unwrap()];
+
+    for (nats, text) in [
+        (&by_jwt, whole.clone()),
+        (&by_jwt, format!("\u{FEFF}  {}", whole.replace('\n', " \r\n  "))),
+        (&by_seed, seed_part),
+        (&by_seed, format!("# streams\n{seed}\n{public}")),
+    ] {
+        std::fs::write(&path, text).unwrap();
+        node(nats, &flags).head("absent").await.is(404);
+    }
+    for (text, lack) in [(public, "no user's NKey seed"), (whole.replace(&jwt, ""), "lost its JWT")] {
+        std::fs::write(&path, text).unwrap();
+        let refusal = refusal_to_start(&[&["--port", "0", "--nats-url", &by_jwt.urls()], &flags[..]].concat());
+        assert!(refusal.contains(lack) && !refusal.contains(&seed), "{refusal}");
+    }
 }
 
 #[tokio::test]

@@ -74,7 +74,13 @@ impl<'a> Editor<'a> {
         }
         root.coordinator = id;
         root.replaced.append(&mut root.reserved);
-        let mut editor = Self {
+        let mut editor = Self::read_only(catalog, (seq, root), timeout);
+        editor.publish_root().await.map(|()| editor)
+    }
+
+    /// For finding tasks without being the coordinator. It must not be committed.
+    pub fn read_only(catalog: &'a Catalog, (seq, root): (Seq, Root), timeout: Duration) -> Self {
+        Self {
             catalog,
             timeout,
             read_to: root.last_entry,
@@ -87,8 +93,7 @@ impl<'a> Editor<'a> {
             merges: Vec::new(),
             next_task: Bytes::new(),
             watched: HashMap::new(),
-        };
-        editor.publish_root().await.map(|()| editor)
+        }
     }
 
     fn deadline(&self) -> Instant {

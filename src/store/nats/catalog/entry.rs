@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::{Name, Timestamp};
 use crate::store::error::Error;
+use crate::store::nats::bookkeeping::PlannedTask;
 use crate::store::nats::errors::UNREADABLE;
 use crate::store::nats::record::{self, Format};
 use crate::store::nats::reply::Seq;
@@ -35,6 +36,10 @@ pub enum Work {
 impl Task {
     pub fn new(at: Timestamp, name: &Name, work: Work) -> Self {
         Self { at, nonce: fastrand::u64(..), name: name.clone(), work }
+    }
+
+    pub fn planned(PlannedTask { at, nonce }: PlannedTask, name: &Name) -> Self {
+        Self { at, nonce: nonce.into(), name: name.clone(), work: Work::Planned(at) }
     }
 
     /// The whole task, in a form that sorts by its time.
