@@ -1,4 +1,4 @@
-//! Changing the expiry and the retention of a document or an upload along with a later update.
+//! Changing the expiry and the retention of a document, an upload or a stream along with a later update.
 
 use crate::access::Permission;
 use crate::http::{Exchange, Problem, request};

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::fields::{self, BraidFields, CURRENT_VERSION, PARENTS, VERSION};
 use super::stored_digest::has_digest_after;
 use super::wire::{self, GO_ON};
-use super::{update, upload};
+use super::{lifetime, update, upload};
 use crate::documents::{self, Edit, Patch, Span, Version};
 use crate::http::handlers::{post, send_page};
 use crate::http::live::{Flow, Follower, Formatter, Outbox, StreamEvent};
@@ -222,6 +222,8 @@ pub async fn append(
         Method::PATCH => AppendMethod::Patch,
         _ => AppendMethod::Post,
     };
+    // As on a plain append, a POST's headers change no settings.
+    let changes = if method == AppendMethod::Post { Default::default() } else { lifetime::changes(exchange, &reader)? };
     let request = AppendRequest { method, content_type, body, only_at, ..request::effects(sent)? };
     let (mut sent, tail) = if request.body.is_empty() && !request.close && exchange.request.method != Method::POST {
         let (mut sent, tail) = (HeaderMap::new(), reader.config().offset(view.tail));
@@ -236,6 +238,7 @@ pub async fn append(
             appended => appended.map(|appended| (post::acknowledge(appended), appended.tail))?,
         }
     };
+    lifetime::apply(exchange, changes).await?;
     sent.extend([VERSION, CURRENT_VERSION].map(|name| (name, headers::value(quoted(tail)))));
     Ok(response::respond(StatusCode::OK, sent, Body::empty()))
 }

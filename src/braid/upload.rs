@@ -3,6 +3,7 @@
 use axum::body::Body;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
+use bytes::Bytes;
 
 use super::fields::{self, BraidFields, CURRENT_VERSION, PARENTS, PATCHES, VERSION, VERSION_TYPE};
 use super::stored_digest::has_digest_after;
@@ -149,7 +150,7 @@ pub async fn put(
     // No byte of a body with a digest of its own may be stored before all have been checked.
     let mut checked = None;
     if request.headers.contains_key(headers::CONTENT_DIGEST) {
-        checked = Some(body.read(app, &request.headers).await?);
+        checked = Some(read_checked(exchange, body).await?);
     }
     let (reader, changes) = match known {
         Some(reader) if part.start > 0 || is_same_upload(&reader, &part) => {
@@ -160,9 +161,12 @@ pub async fn put(
             let replaced = replaced.map(|replaced| (replaced.view(), replaced));
             if replaced.as_ref().is_some_and(|(view, _)| view.closed) {
                 caller.may(Permission::Admin, name)?;
-                if let Some(digest) = digest.as_ref().filter(|_| len == Some(part.size)) {
-                    let whole = checked.insert(body.read(app, &request.headers).await?);
-                    digests::has_digest(&app.store, digest, whole).await?.then_some(()).ok_or_else(wrong_digest)?;
+                // A request that can still be refused for its body must not have cost the old file.
+                if checked.is_none() && (len.is_none() || (digest.is_some() && len == Some(part.size))) {
+                    checked = Some(read_checked(exchange, body).await?);
+                }
+                if let Some(whole) = &checked {
+                    check_first_part(app, &part, digest.as_ref(), whole).await?;
                 }
             }
             let replaced_tail = replaced.map(|(view, replaced)| replaced.config().offset(view.tail));
@@ -219,6 +223,21 @@ pub async fn put(
     let mut sent = HeaderMap::from_iter([(VERSION, version(part.agent, tail))]);
     headers::set_next(&mut sent, reader.config().offset(tail), tail == part.size);
     Ok(response::respond(StatusCode::OK, sent, Body::empty()))
+}
+
+/// The whole body, checked against its `Content-Digest`. Its `Repr-Digest` is that of the whole upload.
+async fn read_checked(Exchange { app, request, .. }: Exchange<'_>, body: &mut RequestBody) -> Result<Bytes, Problem> {
+    let mut sent = request.headers.clone();
+    sent.remove(headers::REPR_DIGEST);
+    body.read(app, &sent).await
+}
+
+async fn check_first_part(app: &App, part: &Part<'_>, digest: Option<&Digest>, body: &Bytes) -> Result<(), Problem> {
+    match digest.filter(|_| body.len() as u64 == part.size) {
+        _ if body.len() as u64 > part.end => Err(too_long()),
+        Some(digest) if !digests::has_digest(&app.store, digest, body).await? => Err(wrong_digest()),
+        _ => Ok(()),
+    }
 }
 
 /// An upload of which nothing has arrived may start again with another size.

@@ -64,7 +64,7 @@ async fn refuse_simpleton(
 ) -> Result<Problem, Problem> {
     let stop = StatusCode::from_u16(SIMPLETON_STOP_STATUS).unwrap_or(StatusCode::BAD_REQUEST);
     Ok(match error {
-        Error::WrongDigest => Problem::from(error).with_status(stop),
+        Error::WrongDigest | Error::Pruned | Error::UnknownOrPruned(_) => Problem::from(error).with_status(stop),
         Error::UnknownVersions(_) if deleted::is_marked(&app.store, name, &deleted::versions_of(peer)).await? => {
             gone().with_status(stop)
         }
@@ -83,6 +83,9 @@ fn check_form(Exchange { request, .. }: Exchange<'_>, edit: &Edit) -> Result<(),
     }
     fields::refuse_producers(sent)?;
     match (edit, request.method == Method::PATCH) {
+        (Edit::Snapshot(content), true) if content.is_empty() && has_conditions(sent) => {
+            Err(Problem::header(&header::IF_MATCH, "and If-None-Match go with an update, and not with settings alone"))
+        }
         (Edit::Snapshot(_), true) | (Edit::MergePatch(_), false) => {
             let message = "a patch needs a Content-Range, Patches, or the type of JSON Patch, and a merge patch needs PATCH; \
                 PUT replaces a document";

@@ -87,6 +87,20 @@ impl Document {
         base: Position,
         end: Position,
     ) -> Result<(), Error> {
+        self.extend_or_replace_merger((head, merger), base, end).await?;
+        // The records that it has just taken in may show a later cut.
+        if merger.as_ref().is_some_and(|merger| merger.is_worth_restarting(base)) {
+            self.extend_or_replace_merger((head, merger), base, end).await?;
+        }
+        Ok(())
+    }
+
+    async fn extend_or_replace_merger(
+        &mut self,
+        (head, merger): (&Head, &mut Option<Merger>),
+        base: Position,
+        end: Position,
+    ) -> Result<(), Error> {
         let earliest = self.reader().view().earliest;
         let known = merger.as_ref().filter(|merger| !merger.is_worth_restarting(base)).map(Merger::range);
         let known =

@@ -11,6 +11,9 @@ use super::update::{Edit, Form, MergeType, Update};
 use super::version::{Version, aww_order};
 use crate::protocol::Position;
 
+/// A write under `aww` is compared with at most this many of the versions since its parents.
+const MAX_AWW_VERSIONS_COMPARED: usize = 256;
+
 /// All that must be read from the log before an update can be applied.
 #[derive(Default)]
 pub struct Placement {
@@ -53,7 +56,7 @@ impl Placement {
                 return ignore(false);
             }
             let parents = update.parents.as_deref().unwrap_or_default();
-            if merge_type == MergeType::Aww && head.last.as_ref().is_some_and(|last| loses(version, parents, last)) {
+            if merge_type == MergeType::Aww && loses(document, head, version, update.parents.as_deref()).await? {
                 return match document.point_in(head, parents).await {
                     Err(error) if error.unknown_versions().is_none() => Err(error),
                     found => ignore(found.is_err()),
@@ -86,8 +89,34 @@ impl Placement {
     }
 }
 
-/// Under `aww` a child beats its parent, whichever arrives first. Otherwise the greater name wins.
-fn loses(version: &str, parents: &[Version], current: &Entry) -> bool {
-    let is_its_parent = current.supplement.named_parents.iter().any(|parent| **parent == *version);
-    !parents.contains(&current.version) && (is_its_parent || aww_order(version, &current.version).is_le())
+/// Under `aww` a child beats its parent, whichever arrives first. Otherwise a version must have a greater name than each
+/// that has been current since its parents, or else one that has lost could win when it is sent again.
+async fn loses(
+    document: &mut Document,
+    head: &Head,
+    version: &str,
+    parents: Option<&[Version]>,
+) -> Result<bool, Error> {
+    let is_parent = |name: &Version| parents.is_some_and(|parents| parents.contains(name));
+    let beats_it = |entry: &Entry| aww_order(version, &entry.version).is_le();
+    let is_its_child = |entry: &Entry| entry.supplement.named_parents.iter().any(|parent| **parent == *version);
+    let Some(mut entry) = head.last.clone().filter(|current| !is_parent(&current.version)) else { return Ok(false) };
+    let mut is_beaten = beats_it(&entry);
+    if is_beaten || parents.is_none() {
+        return Ok(is_beaten || is_its_child(&entry));
+    }
+    for _ in 0..MAX_AWW_VERSIONS_COMPARED {
+        is_beaten |= beats_it(&entry);
+        if is_its_child(&entry) || entry.supplement.named_parents.iter().any(is_parent) {
+            return Ok(is_beaten || is_its_child(&entry));
+        }
+        entry = match document.log.entry_before(entry.layout.start).await {
+            Ok(Some(earlier)) if is_parent(&earlier.version) => return Ok(is_beaten),
+            Ok(Some(earlier)) => earlier,
+            Ok(None) | Err(Error::Pruned) => break,
+            Err(error) => return Err(error),
+        };
+    }
+    // Without its parents, the earlier versions may be its own ancestors.
+    Ok(false)
 }

@@ -44,13 +44,13 @@ async fn subscribe(server: &Server, merge_type: &str, peer: &str, parents: &str)
 /// Two writers type, and each has all but the other's last keystroke. Both are subscribed, and so are ten readers.
 pub async fn overlap() {
     const TIMED: u64 = 1000;
-    for (merge_type, sizes) in [("simpleton", &[0, 1500, 10_000, 100_000][..]), ("json", &[0, 1500, 10_000])] {
+    for merge_type in ["simpleton", "json"] {
         let server = Server::with_flags("exec", &[]);
         for peer in ["a", "b"].into_iter().chain(["reader"; 10]) {
             subscribe(&server, merge_type, peer, "").await;
         }
         let (mut editor, mut done, mut costs) = (Editor::open(&server, merge_type).await, 0, Vec::new());
-        for &size in sizes {
+        for size in [0, 1500, 10_000, 100_000] {
             type_in_turns(&mut editor, done..size).await;
             let before = server.processor_seconds();
             type_in_turns(&mut editor, size..size + TIMED).await;

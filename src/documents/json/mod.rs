@@ -8,6 +8,7 @@
 
 mod diff;
 mod edit;
+mod equality;
 mod patch;
 mod tree;
 

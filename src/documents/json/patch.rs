@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::edit::{Action, JsonEdit, Key};
+use super::equality::are_equal;
 use super::tree::{self, Children, Json};
 use crate::documents::error::Error;
 use crate::documents::span::Step;
@@ -127,7 +128,7 @@ impl Patcher {
                 let value = self.get(&shift.from)?;
                 self.take(&shift.from).and_then(|()| self.add(pointer, &value))
             }
-            PatchOperation::Test(test) if self.get(pointer)? == test.value => Ok(()),
+            PatchOperation::Test(test) if are_equal(&self.get(pointer)?, &test.value) => Ok(()),
             PatchOperation::Test(_) => Err(Error::TestFailed(format!("at {:?}, the value differs", pointer.as_str()))),
         }
     }

@@ -1,5 +1,6 @@
 //! A JSON value that is parsed only as far as it has been looked into, and whose copies share their memory.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
@@ -74,6 +75,7 @@ pub fn check(text: &[u8]) -> Result<(), String> {
 /// serde_json takes objects with certain keys for values of its own, and would change them.
 fn check_keys(text: &[u8]) -> Result<(), Error> {
     const PREFIX: &str = "\"$serde_json::private::";
+    let text = &*with_plain_letters(text);
     let is_key = |start: usize| {
         let rest = &text[start + PREFIX.len()..];
         let rest = &rest[rest.iter().take_while(|byte| byte.is_ascii_alphabetic()).count()..];
@@ -83,6 +85,20 @@ fn check_keys(text: &[u8]) -> Result<(), Error> {
         true => Err(Error::Unfit(format!("JSON with a key {PREFIX}…\" can be replaced, but not patched or merged"))),
         false => Ok(()),
     }
+}
+
+/// Replaces the escapes such as `\u0024` that stand for a character of those keys.
+fn with_plain_letters(text: &[u8]) -> Cow<'_, [u8]> {
+    let (mut plain, mut copied) = (Vec::new(), 0);
+    for start in memchr::memmem::find_iter(text, "\\u00") {
+        let digits = text.get(start + 4..start + 6).and_then(|digits| str::from_utf8(digits).ok());
+        let letter = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        if let Some(letter) = letter.filter(|letter| letter.is_ascii_alphabetic() || b"$_:".contains(letter)) {
+            plain.extend(text[copied..start].iter().chain([&letter]));
+            copied = start + 6;
+        }
+    }
+    if copied == 0 { text.into() } else { [&plain, &text[copied..]].concat().into() }
 }
 
 /// Refuses content that could not be parsed again once it is in a document, at that path.

@@ -125,7 +125,8 @@ impl Run<'_> {
         };
         let reply =
             self.call("PUT", writer).version(&version).header("parents", list(&parents)).patches(&patches).await;
-        if reply.status == 410 {
+        // The clients of `simpleton` are told by another status.
+        if reply.status == if self.form == Form::Text { 550 } else { 410 } {
             return self.start_again(writer).await;
         }
         self.model.current = reply.is(200).header("current-version").unwrap().into();

@@ -229,6 +229,9 @@ async fn a_key_that_the_parser_reserves_cannot_make_a_document_unreadable() {
     ] {
         call.await.fails(422, "UNFIT_UPDATE", "not patched");
     }
+    let escaped = r#"{"\u0024serde_json::priv\u0061te::Number":"x"}"#;
+    server.put("escaped", JSON).version("1").body(escaped).await.is(200);
+    typed(&server, "escaped", MERGE_PATCH, json!({ "a": 1 })).await.fails(422, "UNFIT_UPDATE", "not patched");
     server.patch("d", "json .b", "2").await.is(200);
     assert_eq!(server.restart().get("d").await.json(), json!({ "a": key, "b": 2 }));
 }
@@ -236,7 +239,7 @@ async fn a_key_that_the_parser_reserves_cannot_make_a_document_unreadable() {
 #[tokio::test]
 async fn a_merge_that_would_cost_too_much_is_refused_and_spoils_no_later_one() {
     let server = Server::start(&[]);
-    create_merging(&server, json!({ "list": vec![0; 20_000], "text": "a".repeat(600_000), "n": 0 })).await;
+    create_merging(&server, json!({ "list": vec![0; 140_000], "text": "a".repeat(600_000), "n": 0 })).await;
     server.patch("d", "json .n", "1").version("2").await.is(200);
     for (number, (range, content)) in
         [("json .list[0:20000]", "[]"), ("json .text[0:0]", "\"b\"")].into_iter().enumerate()
@@ -246,6 +249,51 @@ async fn a_merge_that_would_cost_too_much_is_refused_and_spoils_no_later_one() {
     }
     let merged = server.get("d").await.json();
     assert_eq!(([&merged["n"], &merged["k0"], &merged["k1"]], &merged["list"][19_999]), ([&json!(1); 3], &json!(0)));
+}
+
+#[tokio::test]
+async fn a_large_edit_that_all_writers_have_seen_spoils_no_later_merge() {
+    let server = Server::start(&[]);
+    create_merging(&server, json!({ "text": "a".repeat(600_000) })).await;
+    for (parent, [first, second]) in [("1", ["a", "b"]), ("2", ["c", "d"])] {
+        for key in [first, second] {
+            server.patch("d", &format!("json .{key}"), "1").parent(parent).await.is(200);
+        }
+        server.patch("d", "json .text[1:600000]", "").version("2").await.is(200);
+    }
+    assert_eq!(server.get("d").await.json(), json!({ "text": "a", "a": 1, "b": 1, "c": 1, "d": 1 }));
+}
+
+#[tokio::test]
+async fn large_removals_merge_from_either_side_and_the_later_update_still_wins() {
+    let server = Server::start(&[]);
+    create_merging(&server, json!({ "list": vec![0; 20_000], "text": "é😀".repeat(7000), "n": 0 })).await;
+    for patches in [
+        [("json .list[1:10000]", "[1]"), ("json .text[3:12000]", "\"first\""), ("json .n", "1")],
+        [("json .list[5000:19999]", "[]"), ("json .text[9000:20998]", "\"\""), ("json .n", "2")],
+    ] {
+        let patches = patches.map(|(range, content)| (range.to_owned(), content.to_owned()));
+        server.put("d", JSON).parent("1").patches(&patches).await.is(200);
+    }
+    assert_eq!(server.get("d").await.json(), json!({ "list": [0, 1, 0], "text": "é😀first😀", "n": 2 }));
+}
+
+#[tokio::test]
+async fn a_test_compares_numbers_by_their_value() {
+    let server = Server::start(&[]);
+    let content = r#"{"a":[1.0,{"b":1e2}],"zero":-0.0,"long":12345678901234567891,"small":-0.050}"#;
+    server.put("d", JSON).version("1").body(content).await.is(200);
+    for (path, value, status) in [
+        ("a", r#"[1,{"b":100.0}]"#, 200),
+        ("a", r#"[10,{"b":100}]"#, 409),
+        ("zero", "0", 200),
+        ("long", "12345678901234567892", 409),
+        ("small", "-5E-2", 200),
+        ("small", "0.05", 409),
+    ] {
+        let patch = format!(r#"[{{"op":"test","path":"/{path}","value":{value}}}]"#);
+        assert_eq!(typed(&server, "d", JSON_PATCH, patch).await.status, status, "{value}");
+    }
 }
 
 #[tokio::test]

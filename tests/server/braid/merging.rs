@@ -86,6 +86,25 @@ async fn under_aww_a_child_beats_its_parent_in_whatever_order_they_arrive() {
 }
 
 #[tokio::test]
+async fn under_aww_neither_an_ancestor_nor_a_repeated_loser_overwrites_a_later_version() {
+    let server = Server::start(&[]);
+    let histories: [(&[(&str, &str)], &str); 3] = [
+        (&[("v9", "v8"), ("v10", "v9"), ("v8", "v7")], "v10"),
+        (&[("v9", "v7"), ("v8", "v7"), ("v10", "v9"), ("v8", "v7")], "v10"),
+        (&[("v9", "v7"), ("v10", "v9"), ("v11", "v9")], "v11"),
+    ];
+    for (number, (updates, winner)) in histories.into_iter().enumerate() {
+        let name = format!("d{number}");
+        let put = |version: &str| server.put(&name, TEXT).version(version).body(version.to_owned());
+        put("v7").header("merge-type", "aww").await.is(200);
+        for (version, parent) in updates {
+            put(version).parent(parent).await.is(200);
+        }
+        assert_eq!(server.read(&name).await, winner, "{updates:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_whole_body_is_a_change_to_its_parents() {
     let server = Server::start(&[]);
     let cases = [

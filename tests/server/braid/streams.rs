@@ -244,3 +244,12 @@ async fn a_version_has_one_state_before_and_after_a_trim() {
     server.change("s", "stream-trim-before", &end).await.is(204);
     server.get("s").version(&format!("{next}~1")).await.is(410);
 }
+
+#[tokio::test]
+async fn an_appending_patch_changes_the_expiry() {
+    let server = Server::start(&[]);
+    server.create("s", TEXT).await;
+    server.patch("s", "bytes -0", "a").header("stream-ttl", "bad").await.is(400);
+    server.patch("s", "bytes -0", "b").header("stream-ttl", "100").await.is(200);
+    assert_eq!((server.head("s").await.header("stream-ttl"), &*server.read("s").await), (Some("100"), "b"));
+}

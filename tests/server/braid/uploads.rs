@@ -1,3 +1,4 @@
+use futures_util::stream;
 use tokio::io::AsyncWriteExt;
 
 use super::{digest, quoted};
@@ -158,7 +159,22 @@ async fn a_replacement_with_a_wrong_digest_leaves_a_finished_upload_alone() {
     let server = Server::start(&[]);
     start(&server, "file", "me-3").body("abc").await.is(200);
     start(&server, "file", "you-3").header("repr-digest", digest("other")).body("xyz").await.is(400);
+    let chunked = |text: &'static str| reqwest::Body::wrap_stream(stream::iter([Ok::<_, std::io::Error>(text)]));
+    start(&server, "file", "you-3").header("repr-digest", digest("other")).body(chunked("xyz")).await.is(400);
+    start(&server, "file", "you-3").body(chunked("wxyz")).await.is(400);
     assert_eq!(server.read("file").await, "abc");
+    let with_digests = |call: Call| call.header("repr-digest", digest("xyz")).header("content-digest", digest("xyz"));
+    with_digests(start(&server, "file", "you-3")).body("xyz").await.is(200);
+    assert_eq!(server.read("file").await, "xyz");
+}
+
+#[tokio::test]
+async fn the_last_request_may_have_the_digests_of_its_body_and_of_the_file() {
+    let server = Server::start(&[]);
+    start(&server, "file", "me-6").body("abc").await.is(200);
+    let rest = server.call("PUT", "file").parent("me-3").header("content-digest", digest("def"));
+    rest.header("repr-digest", digest("abcdef")).body("def").await.is(200);
+    assert_eq!(server.read("file").await, "abcdef");
 }
 
 #[tokio::test]

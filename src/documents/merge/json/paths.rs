@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use crate::documents::json::{Action, JsonEdit, Key};
 
 /// Automerge's root is always an object, so the document is this member of it.
-const DOCUMENT: &str = "document";
+pub const DOCUMENT: &str = "document";
 /// An object in which more members than this are edited is probably a table by id, and any member may be next.
 const MAX_MEMBER_PATHS: usize = 8;
 

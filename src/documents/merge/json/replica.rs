@@ -1,170 +1,139 @@
-//! Automerge's copy of a document, and the limits on what one update may ask of it.
+//! Automerge's copy of a document, with the version that each update has in it.
+//!
+//! Automerge finds an index at once in its latest version. In any other, it goes through the array or string, and does so
+//! again for each item that it removes. An update that would take many such steps is therefore made on a fork, in which
+//! its parents are the latest version.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use automerge::transaction::{Transactable, Transaction};
-use automerge::{Automerge, ChangeHash, ObjId, PatchLog, Prop, ROOT, ReadDoc, TextEncoding, hydrate};
+use automerge::{ActorId, Automerge, ChangeHash, ObjId, PatchLog, ROOT, ReadDoc};
+use indexmap::IndexSet;
 
-use super::paths::{Paths, target};
+use super::history::{EditId, History, Omissions, Relation};
+use super::paths::Paths;
+use super::values::{Cost, ENCODING, Touched, Values};
 use crate::documents::error::{Error, UNREADABLE};
-use crate::documents::json::{Action, Children, Json, JsonEdit, Key};
+use crate::documents::json::{Json, JsonEdit};
 use crate::documents::merge::graph::Node;
-use crate::documents::merge::window::MAX_MERGER_BYTES;
 
-/// JavaScript's strings count in UTF-16, and so do the ranges of JSON.
-const ENCODING: TextEncoding = TextEncoding::Utf16CodeUnit;
-/// Estimates of the memory that Automerge needs while it takes in a value, and a character.
-const IMPORTED_VALUE_BYTES: usize = 1024;
-const IMPORTED_CHARACTER_BYTES: usize = 300;
-/// How many elements and characters one update may have Automerge go through.
-const MAX_STEPS: usize = 1 << 27;
+/// A fork costs about as much as this many steps for each of Automerge's operations, and for each of its changes.
+const FORK_STEPS_PER_OPERATION: u64 = 32;
+const FORK_STEPS_PER_CHANGE: u64 = 256;
 
 pub struct Replica {
     pub crdt: Automerge,
     pub values: Values,
-    first_heads: Vec<ChangeHash>,
+    pub omissions: Omissions,
+    /// How many edits Automerge has been given.
+    pub edit_count: usize,
+    first_head: ChangeHash,
     /// For each update, its version in Automerge, and the objects on the paths of its edits.
-    pub updates: Vec<(Vec<ChangeHash>, Vec<ObjId>)>,
+    updates: Vec<(Vec<Head>, Vec<ObjId>)>,
+    actors: IndexSet<ActorId>,
+    /// The edit that has set each value, if that was set by itself.
+    set_by: HashMap<ObjId, EditId>,
 }
 
-/// The values that Automerge knows only by their number. No two have the same, since it would skip an edit that seems to
-/// change nothing, and the result would then depend on which values are numbers.
-#[derive(Default)]
-pub struct Values {
-    pub by_number: Vec<Json>,
-    /// For each array and string that has been edited, the most elements or characters that it has had in all.
-    lengths: HashMap<ObjId, usize>,
-    cost: Cost,
+/// One of Automerge's changes. It includes all changes of the same actor that have a lower `seq`.
+#[derive(Clone, Copy)]
+struct Head {
+    actor: usize,
+    seq: u64,
+    hash: ChangeHash,
 }
 
-/// What the current update has asked of Automerge so far.
-#[derive(Default)]
-struct Cost {
-    bytes: usize,
-    steps: usize,
-}
-
-impl Cost {
-    fn is_too_high(&self) -> bool {
-        self.bytes > MAX_MERGER_BYTES || self.steps > MAX_STEPS
-    }
-
-    fn add(&mut self, bytes: usize, steps: usize) -> Option<()> {
-        (self.bytes, self.steps) = (self.bytes.saturating_add(bytes), self.steps.saturating_add(steps));
-        (!self.is_too_high()).then_some(())
-    }
-}
-
-fn prop(key: &Key) -> Prop {
-    match key {
-        Key::Member(key) => key.into(),
-        Key::Element(index) => (*index).into(),
-    }
-}
-
-impl Values {
-    /// `paths` are those below the value, if any edit has reached into it.
-    fn import(&mut self, mut value: Json, paths: Option<&Paths>) -> Option<hydrate::Value> {
-        self.cost.add(IMPORTED_VALUE_BYTES, 0)?;
-        if let Some(paths) = paths {
-            if let Some(text) = value.to_text() {
-                self.cost.add(text.chars().count() * IMPORTED_CHARACTER_BYTES, 0)?;
-                return Some(hydrate::Value::Text(hydrate::Text::new(ENCODING, text)));
-            }
-            if let Some(children) = value.children() {
-                let imported = children.in_order().into_iter().map(|(key, child)| {
-                    let key = key.map(String::from);
-                    let child = self.import(child.clone(), paths.below(&key))?;
-                    Some((key.unwrap_or_default(), child))
-                });
-                return Some(match children {
-                    Children::Members(..) => hydrate::Value::Map(imported.collect::<Option<HashMap<_, _>>>()?.into()),
-                    Children::Elements(_) => {
-                        hydrate::Value::List(imported.map(|it| Some(it?.1)).collect::<Option<Vec<_>>>()?.into())
-                    }
-                });
-            }
-        }
-        self.by_number.push(value);
-        Some(hydrate::Value::Scalar((self.by_number.len() as u64 - 1).into()))
-    }
-
-    fn count_splice(&mut self, change: &Transaction, object: &ObjId, removed: usize, added: usize) -> Option<()> {
-        let length = self.lengths.entry(object.clone()).or_insert_with(|| change.length(object));
-        *length += added;
-        self.cost.add(0, length.saturating_mul(removed + 1))
-    }
-
-    /// Why an edit has failed.
-    fn failure(&self) -> Error {
-        if self.cost.is_too_high() { Error::TooFarBehind } else { UNREADABLE }
-    }
-
-    /// Makes an edit, and notes the objects on its path.
-    fn edit(
-        &mut self,
-        change: &mut Transaction,
-        paths: &Paths,
-        edit: &JsonEdit,
-        passed: &mut Vec<ObjId>,
-    ) -> Option<()> {
-        let ((path, key), mut object) = (target(edit), ROOT);
-        for key in &path {
-            object = change.get(&object, prop(key)).ok()??.1;
-            passed.push(object.clone());
-        }
-        let below = |key: &Key| paths.at(&path)?.below(&Paths::label(key));
-        let mut value = Json::Unparsed(edit.content());
-        if let Some(Key::Element(_)) = key {
-            self.count_splice(change, &object, 0, 0)?;
-        }
-        match (&edit.action, key) {
-            (Action::Set(_), Some(key)) => match self.import(value, below(&key))? {
-                hydrate::Value::Scalar(number) => change.put(&object, prop(&key), number),
-                parsed => change.batch_create_object(&object, prop(&key), &parsed, false).map(drop),
-            },
-            (Action::Splice(range, _), _) if let Some(text) = value.to_text() => {
-                self.cost.add(text.chars().count() * IMPORTED_CHARACTER_BYTES, 0)?;
-                self.count_splice(change, &object, range.len(), text.len())?;
-                change.splice_text(&object, range.start, range.len() as isize, &text)
-            }
-            (Action::Splice(range, _), _) => {
-                let import = |(_, added): (_, &Json)| self.import(added.clone(), below(&Key::Element(0)));
-                let added: Vec<_> = value.children()?.in_order().into_iter().map(import).collect::<Option<_>>()?;
-                self.count_splice(change, &object, range.len(), added.len())?;
-                change.splice(&object, range.start, range.len() as isize, added)
-            }
-            (_, key) => change.delete(&object, prop(&key?)),
-        }
-        .ok()
-    }
-}
+/// The change that some edits have made, if they have made any, and what each has met.
+type Made = (Option<ChangeHash>, Vec<Touched>);
 
 impl Replica {
-    pub fn new(first: &Json, paths: &Paths) -> Result<Self, Error> {
+    pub fn new(first: &Json, paths: &Paths, omissions: Omissions) -> Result<Self, Error> {
         let (mut crdt, mut values) = (Automerge::new_with_encoding(ENCODING), Values::default());
         let mut change = crdt.transaction();
-        let creation = JsonEdit::new(&[], Action::Set(first.to_bytes()));
-        values.edit(&mut change, paths, &creation, &mut Vec::new()).ok_or_else(|| values.failure())?;
-        let first_heads = vec![change.commit().0.ok_or(UNREADABLE)?];
-        Ok(Self { crdt, values, first_heads, updates: Vec::new() })
+        values.create(&mut change, paths, first).ok_or_else(|| failure(&values.cost))?;
+        let first_head = change.commit().0.ok_or(UNREADABLE)?;
+        let (updates, actors, set_by) = Default::default();
+        Ok(Self { crdt, values, omissions, edit_count: 0, first_head, updates, actors, set_by })
     }
 
     pub fn heads(&self, version: &[Node]) -> Vec<ChangeHash> {
-        let mut heads: Vec<ChangeHash> = version.iter().flat_map(|&node| &self.updates[node].0).copied().collect();
-        heads.sort();
-        heads.dedup();
-        if heads.is_empty() { self.first_heads.clone() } else { heads }
+        match self.latest_of_each_actor(version) {
+            heads if heads.is_empty() => vec![self.first_head],
+            heads => heads.into_iter().map(|head| head.hash).collect(),
+        }
     }
 
-    pub fn add(&mut self, paths: &Paths, parents: &[Node], edits: &[JsonEdit]) -> Result<(), Error> {
-        let (heads, mut passed) = (self.heads(parents), Vec::new());
-        let mut change = self.crdt.transaction_at(PatchLog::inactive(), &heads).or(Err(UNREADABLE))?;
-        self.values.cost = Cost::default();
-        for edit in edits {
-            self.values.edit(&mut change, paths, edit, &mut passed).ok_or_else(|| self.values.failure())?;
-        }
-        self.updates.push((change.commit().0.map_or(heads, |hash| vec![hash]), passed));
-        Ok(())
+    /// The objects on the paths of an update's edits.
+    pub fn passed(&self, update: Node) -> &[ObjId] {
+        &self.updates[update].1
     }
+
+    /// Takes the history's next update, and returns the relations of its edits, except those that are left out.
+    pub fn add_next(&mut self, paths: &Paths, history: &History) -> Result<Vec<Relation>, Error> {
+        let (node, update) = (self.updates.len(), &history.updates[self.updates.len()]);
+        let kept: Vec<EditId> = update.edits.clone().filter(|&edit| !self.omissions.omits(edit)).collect();
+        let edits: Vec<&JsonEdit> = kept.iter().map(|&edit| &history.edits[edit]).collect();
+        let (hash, touched) = match edits[..] {
+            [] => Made::default(),
+            _ => self.make(paths, &self.heads(&update.parents), &edits).ok_or_else(|| failure(&self.values.cost))?,
+        };
+        let (mut passed, mut relations) = (Vec::new(), Vec::new());
+        for (edit, touched) in kept.into_iter().zip(touched) {
+            let setter = |value| self.set_by.get(value).copied();
+            let within = touched.passed.iter().rev().find_map(setter);
+            relations.push(Relation { update: node, within, replaces: touched.replaced.iter().map(setter).collect() });
+            self.set_by.extend(touched.set.map(|value| (value, edit)));
+            passed.extend(touched.passed);
+        }
+        let heads = match hash {
+            Some(hash) => {
+                let change = self.crdt.get_change_meta_by_hash(&hash).ok_or(UNREADABLE)?;
+                vec![Head { actor: self.actors.insert_full(change.actor.into_owned()).0, seq: change.seq, hash }]
+            }
+            None => self.latest_of_each_actor(&update.parents),
+        };
+        self.updates.push((heads, passed));
+        self.edit_count += edits.len();
+        Ok(relations)
+    }
+
+    fn make(&mut self, paths: &Paths, heads: &[ChangeHash], edits: &[&JsonEdit]) -> Option<Made> {
+        let Self { crdt, values, .. } = self;
+        let mut make_in = |mut change: Transaction, max_steps| {
+            values.cost = Cost::with_max_steps(max_steps);
+            let touched: Option<_> = edits.iter().map(|edit| values.edit(&mut change, paths, edit)).collect();
+            touched.map(|touched| (change.commit().0, touched)).ok_or(values.cost.is_too_slow())
+        };
+        if crdt.get_heads().iter().all(|latest| heads.contains(latest)) {
+            return make_in(crdt.transaction(), None).ok();
+        }
+        let size = crdt.stats();
+        let fork_steps = FORK_STEPS_PER_OPERATION * size.num_ops + FORK_STEPS_PER_CHANGE * size.num_changes;
+        match make_in(crdt.transaction_at(PatchLog::inactive(), heads).ok()?, Some(fork_steps as usize)) {
+            Err(true) => {}
+            made => return made.ok(),
+        }
+        // The later of two concurrent operations is the one with the higher number. The fork goes on from the number of
+        // this change, which leaves no trace in the content.
+        let mut numbered = crdt.transaction_at(PatchLog::inactive(), heads).ok()?;
+        numbered.put(ROOT, "", ()).and_then(|()| numbered.delete(ROOT, "")).ok()?;
+        let start = numbered.commit().0?;
+        let mut fork = crdt.fork_at(&[start]).ok()?;
+        let made = make_in(fork.transaction(), None).ok()?;
+        crdt.apply_changes(fork.get_last_local_change()).ok().map(|()| made)
+    }
+
+    /// An update that makes no change passes its parents' heads on, and this keeps those from piling up.
+    fn latest_of_each_actor(&self, version: &[Node]) -> Vec<Head> {
+        let mut heads: Vec<Head> = version.iter().flat_map(|&node| &self.updates[node].0).copied().collect();
+        heads.sort_by_key(|head| (head.actor, Reverse(head.seq)));
+        heads.dedup_by_key(|head| head.actor);
+        heads
+    }
+}
+
+/// Why an edit has failed.
+fn failure(cost: &Cost) -> Error {
+    if cost.is_too_large() { Error::TooFarBehind } else { UNREADABLE }
 }
