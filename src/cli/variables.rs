@@ -71,7 +71,9 @@ fn unknown_variables(command: &Command) -> Vec<String> {
     };
     let (known, set) = (names(command), std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()));
     let warn = |name: String| {
-        let likeness = |known: &str| strsim::jaro_winkler(&name[3..].to_ascii_uppercase(), &known[3..]);
+        let words = name[3..].to_ascii_uppercase();
+        let has_its_words = |known: &str| format!("{known}_").contains(&format!("_{words}_"));
+        let likeness = |known: &str| f64::from(has_its_words(known)) + strsim::jaro_winkler(&words, &known[3..]);
         let nearest = known.iter().max_by(|left, right| likeness(left).total_cmp(&likeness(right)));
         format!("the variable {name:?} is unknown, and is ignored; the nearest name is {}", nearest.unwrap_or(&""))
     };

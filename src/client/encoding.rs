@@ -15,6 +15,13 @@ pub fn type_by_extension(path: &Path) -> Option<&'static str> {
     })
 }
 
+/// How many bytes at the end are the start of a character of UTF-8, whose rest is still to come.
+pub fn unfinished_len(bytes: &[u8]) -> usize {
+    let is_unfinished =
+        |end: &[u8]| str::from_utf8(end).is_err_and(|it| it.valid_up_to() == 0 && it.error_len().is_none());
+    (1..=bytes.len().min(3)).find(|&len| is_unfinished(&bytes[bytes.len() - len..])).unwrap_or(0)
+}
+
 /// Warns once, at the first byte that is not UTF-8. The input is appended as it is all the same, since one stray byte in a
 /// log must not stop that.
 pub struct TextCheck {
@@ -24,6 +31,7 @@ pub struct TextCheck {
     line: u64,
     /// The start of a character whose end is in the next piece.
     unfinished: Vec<u8>,
+    is_at_start: bool,
     has_warned: bool,
 }
 
@@ -38,7 +46,7 @@ impl TextCheck {
             }
             false => "the stream is UTF-8 text, so readers will see wrong characters;",
         };
-        Self { label: label.into(), advice, line: 1, unfinished: Vec::new(), has_warned: false }
+        Self { label: label.into(), advice, line: 1, unfinished: Vec::new(), is_at_start: true, has_warned: false }
     }
 
     pub fn check(&mut self, piece: &[u8]) {
@@ -46,6 +54,11 @@ impl TextCheck {
             return;
         }
         let bytes = [&self.unfinished, piece].concat();
+        // The server refuses that, and says why.
+        if std::mem::take(&mut self.is_at_start) && matches!(piece, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]) {
+            self.has_warned = true;
+            return warn(format!("{} is UTF-16; convert it first, as with iconv -f UTF-16 -t UTF-8", self.label));
+        }
         let error = str::from_utf8(&bytes).err();
         let valid = error.map_or(bytes.len(), |error| error.valid_up_to());
         let first_zero = memchr::memchr(0, &bytes[..valid]);

@@ -54,7 +54,7 @@ impl Failure {
         let said = json["message"].as_str().or(json["error"]["message"].as_str()).or(plain);
         let message = said.filter(|_| json["error"] != "MISSING_TOKEN").unwrap_or(meaning);
         let mut message: String = message.chars().take(MAX_MESSAGE_CHARACTERS).collect();
-        if json["error"] == "UNKNOWN_PATH" {
+        if reply.has_wrong_root() {
             message += "; give that root in --url, or no path at all, not even a final /";
         }
         Self::new(cause, format!("{} ({})", printable(&message), reply.status.as_u16()))

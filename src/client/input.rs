@@ -7,6 +7,7 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use serde::de::{Deserializer, Error, IgnoredAny, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::encoding::unfinished_len;
 use crate::protocol::{ContentType, Refusal, json};
 
 const PIECE_BYTES: usize = 64 << 10;
@@ -19,12 +20,15 @@ const STOPPED: &str = "nothing takes the input";
 /// Takes a piece or a message, and says whether it wants more.
 pub type Sink<'a> = &'a mut dyn FnMut(Vec<u8>) -> bool;
 
-pub fn bytes(input: impl Read, sink: Sink<'_>) -> Result<(), String> {
-    let mut input = BufReader::with_capacity(PIECE_BYTES, input);
+/// Text is cut between characters, since retention and records deal in whole appends.
+pub fn bytes(input: impl Read, is_text: bool, sink: Sink<'_>) -> Result<(), String> {
+    let (mut input, mut unfinished) = (BufReader::with_capacity(PIECE_BYTES, input), Vec::new());
     loop {
-        let piece = input.fill_buf().map_err(unreadable)?.to_vec();
-        input.consume(piece.len());
-        if piece.is_empty() || !sink(piece) {
+        let read = input.fill_buf().map_err(unreadable)?;
+        let (mut piece, len) = ([&unfinished, read].concat(), read.len());
+        input.consume(len);
+        unfinished = piece.split_off(piece.len() - if is_text && len > 0 { unfinished_len(&piece) } else { 0 });
+        if (!piece.is_empty() && !sink(piece)) || len == 0 {
             return Ok(());
         }
     }

@@ -35,7 +35,7 @@ pub use self::encoding::{TextCheck, type_by_extension};
 pub use self::failure::{Cause, Failure, printable, warn};
 pub use self::printer::Printer;
 pub use self::producer::Producer;
-pub use self::sender::Sender;
+pub use self::sender::{Format, Sender};
 pub use self::source::{Looks, Source};
 use crate::outbound::with_certificate_advice;
 
@@ -122,6 +122,11 @@ impl Reply {
 
     pub fn holds_json(&self) -> bool {
         self.header("content-type").is_some_and(is_json)
+    }
+
+    /// Whether the server says that the URL is not below its stream root.
+    pub fn has_wrong_root(&self) -> bool {
+        serde_json::from_slice(&self.body).is_ok_and(|body: serde_json::Value| body["error"] == "UNKNOWN_PATH")
     }
 
     pub fn ok(self) -> Result<Self, Failure> {

@@ -1,11 +1,13 @@
 //! Printing pages as they come, since another server's page may be all of a stream.
 
-use std::io::Write;
+use std::io::{self, Write};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use serde_json::{Value, json};
+use serde::Deserialize;
+use serde_json::json;
 
+use super::encoding::unfinished_len;
 use super::{Cause, Failure, Reply};
 
 pub struct Printer<W> {
@@ -26,6 +28,10 @@ struct Page {
     is_json: bool,
     /// The end of the compacted form that it is from. From another form, it does not start with the same bytes.
     compacted_to: Option<String>,
+    /// The start of a character whose end is in the next piece.
+    unfinished: Vec<u8>,
+    /// The first message that was not printed, since it is beyond the most.
+    first_dropped: Option<Vec<u8>>,
     /// The message so far.
     message: Vec<u8>,
     depth: usize,
@@ -33,6 +39,11 @@ struct Page {
     is_escaped: bool,
     /// White space after a line break is only indentation.
     is_at_line_start: bool,
+}
+
+#[derive(Deserialize)]
+struct RecordStart {
+    offset: String,
 }
 
 impl<W: Write> Printer<W> {
@@ -56,14 +67,25 @@ impl<W: Write> Printer<W> {
             (new, false) => {
                 self.page.printed += new.len() as u64;
                 self.count += new.len() as u64;
-                match str::from_utf8(new) {
-                    _ if !self.wraps => self.output.write_all(new)?,
-                    Ok(text) => writeln!(self.output, "{}", json!({ "text": text }))?,
-                    Err(_) => writeln!(self.output, "{}", json!({ "base64": STANDARD.encode(new) }))?,
+                if self.wraps {
+                    // The network cuts a page anywhere, also within a character.
+                    let mut whole = [&self.page.unfinished, new].concat();
+                    self.page.unfinished = whole.split_off(whole.len() - unfinished_len(&whole));
+                    self.print_wrapped(&whole)?;
+                } else {
+                    self.output.write_all(new)?;
                 }
             }
         }
         Ok(self.output.flush()?)
+    }
+
+    fn print_wrapped(&mut self, piece: &[u8]) -> io::Result<()> {
+        match str::from_utf8(piece) {
+            Ok("") => Ok(()),
+            Ok(text) => writeln!(self.output, "{}", json!({ "text": text })),
+            Err(_) => writeln!(self.output, "{}", json!({ "base64": STANDARD.encode(piece) })),
+        }
     }
 
     /// The array's last bracket does not count as printed, since a page that comes again may have grown there.
@@ -98,6 +120,8 @@ impl<W: Write> Printer<W> {
             [open, self.page.message.trim_ascii_end(), close]
                 .iter()
                 .try_for_each(|part| self.output.write_all(part))?;
+        } else if !self.page.message.is_empty() {
+            self.page.first_dropped.get_or_insert_with(|| self.page.message.clone());
         }
         self.page.message.clear();
         Ok(())
@@ -105,9 +129,14 @@ impl<W: Write> Printer<W> {
 
     /// Says whether the page had no body.
     pub fn end_page(&mut self, reply: &Reply) -> Result<bool, Failure> {
-        let (was_empty, is_closed) = (std::mem::take(&mut self.page).printed == 0, reply.is_true("stream-closed"));
+        let page = std::mem::take(&mut self.page);
+        self.print_wrapped(&page.unfinished)?;
+        let (was_empty, is_closed) =
+            (page.printed == 0, reply.is_true("stream-closed") && page.first_dropped.is_none());
         if self.wraps && (is_closed || !was_empty) {
-            let next = Value::from(reply.header("stream-next-offset"));
+            // Only records are ever dropped, and a reader goes on where the first of those starts.
+            let start_of = |record: Vec<u8>| serde_json::from_slice(&record).ok().map(|it: RecordStart| it.offset);
+            let next = page.first_dropped.map_or(reply.header("stream-next-offset").map(String::from), start_of);
             writeln!(self.output, "{}", json!({ "next_offset": next, "closed": is_closed }))?;
         }
         self.output.flush()?;

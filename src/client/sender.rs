@@ -7,10 +7,18 @@ use indicatif::{ProgressBar, ProgressDrawTarget};
 use reqwest::StatusCode;
 use tokio::sync::mpsc;
 
+use super::encoding::unfinished_len;
 use super::source::{PROGRESS_FROM_BYTES, progress_bar};
 use super::{Cause, Failure, Producer, Reply, Source, input};
 
 const BATCH_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Json { is_lines: bool },
+    Text,
+    Bytes,
+}
 
 pub struct Sender {
     input: mpsc::Receiver<Result<Vec<u8>, Failure>>,
@@ -33,8 +41,9 @@ impl<R: Read, W: FnMut(&[u8])> Read for Watched<R, W> {
 }
 
 impl Sender {
-    /// `is_lines` matters only for JSON. `watch` sees the input as it is read, and an empty piece at its end.
-    pub fn start(mut source: Source, is_json: bool, is_lines: bool, watch: impl FnMut(&[u8]) + Send + 'static) -> Self {
+    /// `watch` sees the input as it is read, and an empty piece at its end.
+    pub fn start(mut source: Source, format: Format, watch: impl FnMut(&[u8]) + Send + 'static) -> Self {
+        let is_json = matches!(format, Format::Json { .. });
         let (sender, input) = mpsc::channel(if is_json { 4096 } else { 32 });
         let bar = progress_bar(source.len(), "appending");
         let counter = bar.clone();
@@ -42,7 +51,10 @@ impl Sender {
             let rest: Box<dyn Read> = source.file.take().map_or(Box::new(io::empty()), |file| Box::new(file));
             let all = counter.wrap_read(Watched(Cursor::new(std::mem::take(&mut source.start)).chain(rest), watch));
             let sink = &mut |item| sender.blocking_send(Ok(item)).is_ok();
-            let outcome = if is_json { input::messages(all, is_lines, sink) } else { input::bytes(all, sink) };
+            let outcome = match format {
+                Format::Json { is_lines } => input::messages(all, is_lines, sink),
+                other => input::bytes(all, other == Format::Text, sink),
+            };
             if let Err(cause) = outcome {
                 drop(sender.blocking_send(Err(source.refuse(cause))));
             }
@@ -88,7 +100,11 @@ impl Sender {
         if !is_json && let Some(first) = self.pending.front_mut() {
             // Only at the very start can these two bytes be UTF-16's byte-order mark, which a server refuses in text.
             let starts_like_bom = self.bytes > 0 && matches!(first.first(), Some(0xFF | 0xFE));
-            let rest = first.split_off(first.len().min(if starts_like_bom { 1 } else { self.batch_bytes }));
+            let mut end = first.len().min(if starts_like_bom { 1 } else { self.batch_bytes });
+            if end < first.len() && unfinished_len(&first[..end]) < end {
+                end -= unfinished_len(&first[..end]);
+            }
+            let rest = first.split_off(end);
             if !rest.is_empty() {
                 self.pending.insert(1, rest);
             }

@@ -37,6 +37,11 @@ pub fn from_environment() -> Result<Option<SdkTracerProvider>, String> {
     if variable("OTEL_BSP_MAX_QUEUE_SIZE").is_some_and(|size| !matches!(size.parse(), Ok(1..=MAX_QUEUE_SIZE))) {
         return Err(format!("OTEL_BSP_MAX_QUEUE_SIZE must be from 1 to {MAX_QUEUE_SIZE}"));
     }
+    // The first would keep a core busy, and the second would fail every export.
+    let is_zero = |setting: Option<String>| setting.is_some_and(|millis| millis.parse() == Ok(0_u64));
+    if is_zero(variable("OTEL_BSP_SCHEDULE_DELAY")) || is_zero(exporter_setting("TIMEOUT")) {
+        return Err(format!("OTEL_BSP_SCHEDULE_DELAY and {PREFIX}TIMEOUT must be above 0"));
+    }
     let mut resource = Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
     let names_service = variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
     if variable("OTEL_SERVICE_NAME").is_none() && !names_service {
@@ -49,7 +54,10 @@ pub fn from_environment() -> Result<Option<SdkTracerProvider>, String> {
 fn exporter(endpoint: &str) -> Result<SpanExporter, String> {
     let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     let url = url.ok_or(format!("{PREFIX}ENDPOINT must be a URL such as http://localhost:4318"))?;
-    let protocol = match exporter_setting("PROTOCOL").as_deref() {
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err(format!("a user in {PREFIX}ENDPOINT would not be sent; put Authorization in {PREFIX}HEADERS"));
+    }
+    let protocol = match exporter_setting("PROTOCOL").map(|name| name.to_ascii_lowercase()).as_deref() {
         None | Some("http/protobuf") => Protocol::HttpBinary,
         Some("http/json") => Protocol::HttpJson,
         _ => {
@@ -59,6 +67,11 @@ fn exporter(endpoint: &str) -> Result<SpanExporter, String> {
         }
     };
     let builder = SpanExporter::builder().with_http().with_protocol(protocol).with_http_client(client(&url)?);
+    // The exporter reads the headers too, but lets an empty variable for traces hide the general one.
+    let headers = exporter_setting("HEADERS").unwrap_or_default();
+    let headers = headers.split(',').filter_map(|header| header.split_once('='));
+    let builder =
+        builder.with_headers(headers.map(|(name, value)| (name.trim().into(), value.trim().into())).collect());
     builder.with_endpoint(url).build().map_err(|error| error.to_string())
 }
 

@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderName, Method, StatusCode};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{SpanContext, SpanKind, Status, TraceContextExt, Tracer, TracerProvider};
 use opentelemetry::{Context, KeyValue};
@@ -96,8 +96,11 @@ impl Span {
         if probe_paths.contains(&request.uri.path()) && !request.headers.contains_key(PARENT) {
             return None;
         }
-        let short = |name| Some((request.headers.get(&name).filter(|it| it.len() <= MAX_STATE_BYTES)?.clone(), name));
-        let sent = HEADERS.into_iter().filter_map(short).map(|(value, name)| (name, value)).collect();
+        let joined = |name: HeaderName| {
+            let value = Vec::from_iter(request.headers.get_all(&name).iter().map(HeaderValue::as_bytes)).join(&b',');
+            Some((name, HeaderValue::try_from(value).ok().filter(|it| (1..=MAX_STATE_BYTES).contains(&it.len()))?))
+        };
+        let sent = HEADERS.into_iter().filter_map(joined).collect();
         let caller = TraceContextPropagator::new().extract_with_context(&Context::new(), &HeaderExtractor(&sent));
         let path = KeyValue::new("url.path", request.uri.path().to_owned());
         let span = Self::start(traces, (SpanKind::Server, &caller), &request.method, [path]);

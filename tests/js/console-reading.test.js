@@ -264,7 +264,7 @@ test("a terminal's colours are shown, its other escapes are dropped, and its lin
   const lines = [
     "\x1b]0;a title\x07\x1b[2K\x1b[?25l\x1b(Bplain \x1b[1;31mred <b>",
     "still\x1b[0m \x1b[38;5;21;48;2;1;2;3mboth\x1b[m",
-    "\x1b]8;;javascript:alert(1)\x1b\\link\x1b]8;;\x1b\\\r",
+    "\x1b[58;5;1m\x1b]8;;javascript:alert(1)\x1b\\link\x1b]8;;\x1b\\\r",
     "split \x1b[3",
   ];
   await send("PUT", "build", "text/plain", lines.join("\n"));

@@ -311,6 +311,21 @@ def test_the_default_protocol_is_protobuf(traced, peer):
     assert [span.name for span in spans_of(export)] == ["PUT create"]
 
 
+def test_an_empty_variable_for_traces_hides_no_general_one(traced, peer):
+    variables = {"OTEL_EXPORTER_OTLP_HEADERS": "api-key=a%20b", "OTEL_EXPORTER_OTLP_TRACES_HEADERS": ""}
+    with client_for(traced(OTEL_EXPORTER_OTLP_ENDPOINT=peer.origin, **variables).origin) as client:
+        client.put("orders").raise_for_status()
+    [(sent, _)] = eventually(lambda: list(peer.requests))
+    assert sent["api-key"] == "a b"
+
+
+def test_several_headers_of_trace_state_are_all_passed_on(traced, peer):
+    _, headers = new_trace()
+    with client_for(traced(*proxy_flags(peer)).origin) as client:
+        call_upstream(client, f"{peer.origin}/ok", {**headers, "tracestate": "a=1", "TraceState": "b=2"})
+    assert [sent["tracestate"] for sent, _ in peer.requests] == ["a=1,b=2"]
+
+
 def test_the_documented_example(collector, tmp_path):
     example = documented("sh", "tracing.md").replace("localhost:4318", f"127.0.0.1:{collector.port}")
     # The server runs until the span is there, since on a busy machine its last export could be too late.

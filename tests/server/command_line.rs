@@ -63,6 +63,7 @@ fn an_unknown_variable_is_named_with_the_nearest_known_one() {
     let warnings: Vec<&str> = log.lines().filter(|line| line.contains("is unknown")).collect();
     assert!(matches!(warnings[..], [only] if only.contains("DS_DATADIR") && only.contains("DS_DATA_DIR")), "{log}");
     assert!(!log.contains("secret"));
+    assert!(Server::spawn(binary().env("DS_DIR", "data"), None).log().contains("nearest name is DS_DATA_DIR"));
 }
 
 #[test]
@@ -71,6 +72,10 @@ fn a_fault_in_the_variables_for_traces_only_turns_them_off() {
     for (name, value, outcome) in [
         ("SSL_CERT_FILE", "/dev/null", "traces go out"),
         ("OTEL_BSP_MAX_QUEUE_SIZE", "18446744073709551615", "traces are off, since OTEL_BSP_MAX_QUEUE_SIZE"),
+        ("OTEL_EXPORTER_OTLP_PROTOCOL", "HTTP/JSON", "traces go out"),
+        ("OTEL_BSP_SCHEDULE_DELAY", "0", "must be above 0"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "0", "must be above 0"),
+        ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", &endpoint.replace("//", "//user:word@"), "would not be sent"),
         ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc", "traces are off, since OTEL_EXPORTER_OTLP_PROTOCOL"),
     ] {
         let log = Server::spawn(binary().env("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint).env(name, value), None).log();

@@ -11,7 +11,7 @@ use reqwest::{Method, StatusCode, Url};
 use super::Common;
 use super::manage::metadata;
 use crate::client::{
-    self, Cause, Client, Failure, Looks, Producer, Reply, Sender, Source, TextCheck, type_by_extension,
+    self, Cause, Client, Failure, Format, Looks, Producer, Reply, Sender, Source, TextCheck, type_by_extension,
 };
 use crate::protocol::ContentType;
 
@@ -73,7 +73,12 @@ impl Append {
                 }
             }
         };
-        let mut sender = Sender::start(source, is_json, is_lines, watch);
+        let format = match (is_json, is_text) {
+            (true, _) => Format::Json { is_lines },
+            (_, true) => Format::Text,
+            _ => Format::Bytes,
+        };
+        let mut sender = Sender::start(source, format, watch);
         let mut producer = Producer::new(&client, &url, content_type);
         let sent = sender.send_all(&mut producer, &mut last).await;
         sender.bar.finish_and_clear();
@@ -104,8 +109,8 @@ impl Append {
             Looks::Text => return Ok(self.file.as_deref().and_then(type_by_extension).unwrap_or("text/plain")),
             Looks::Binary => {}
             Looks::OtherText(encoding) => client::warn(format!(
-                "{} looks like text that is not UTF-8, so the stream is made as bytes; for a stream of text, convert it \
-                first, as with iconv -f {encoding} -t UTF-8",
+                "{} looks like text that is not UTF-8, so the stream is made as bytes; for a stream of text, rm this \
+                one and convert the input, as with iconv -f {encoding} -t UTF-8",
                 source.label
             )),
         }

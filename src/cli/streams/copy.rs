@@ -2,16 +2,21 @@
 //!
 //! Each append to the copy has a `Stream-Seq` with the source's offset after its data. The two commit together, so the copy
 //! itself says where to go on. Each append also has `If-Match`, so that two runs at once cannot both add the same data.
+//!
+//! The `Stream-Seq` also says where that append starts in the copy, and how long it is. So a later run can tell whether
+//! somebody else has appended since.
 
 use std::time::Duration;
 
 use clap::Args;
 use reqwest::{Method, StatusCode, Url};
+use serde::de::IgnoredAny;
 use serde_json::json;
 use tokio::time::sleep;
 
 use super::Common;
 use crate::client::{Cause, Client, Failure, Reply, warn};
+use crate::protocol::{ContentType, Start};
 
 /// Tells this command's `Stream-Seq` from any other writer's.
 const SEQ_PREFIX: &str = "cp:";
@@ -73,6 +78,10 @@ impl Copy {
         }
         let target = Target::open(connect(&to, &self.to_token)?, to, content_type).await;
         let mut target = target.map_err(|failure| about(&self.to, "may read and write it with --to-token", failure))?;
+        let earliest = source.header("stream-earliest-offset").and_then(|offset| offset.parse().ok());
+        if target.source_offset == "-1" && matches!(earliest, Some(Start::At(offset)) if offset.position > 0) {
+            warn("the source has been trimmed, so the copy begins with what is left of it");
+        }
 
         let (mut limit, mut bytes, mut is_at_tail) =
             (if source.holds_json() { PAGE_MESSAGES } else { PAGE_BYTES }, 0, false);
@@ -148,19 +157,46 @@ impl Target {
             created.ok()?;
         }
         let mut target = Self { client, url, tail: String::new(), is_closed: false, source_offset: "-1".into() };
-        target.find_progress().await.map(|()| target)
+        let described = target.find_progress().await?;
+        if target.has_other_data(&described).await? {
+            warn("somebody else has appended to the copy since the last cp; that data stays, and cp goes on after it");
+        }
+        Ok(target)
     }
 
-    async fn find_progress(&mut self) -> Result<(), Failure> {
+    /// Whether anything follows this command's last append. That cannot be told once a trim has passed its start.
+    async fn has_other_data(&self, described: &Reply) -> Result<bool, Failure> {
+        let seq: Vec<&str> = described.header("stream-seq").unwrap_or_default().split(' ').collect();
+        let [_, start, length] = seq[..] else { return Ok(false) };
+        let query = [("last", length), ("before", &self.tail), ("compacted", "false")];
+        Ok(described.header("stream-earliest-offset") <= Some(start)
+            && self.client.start_of(&self.url, &query).await? != start)
+    }
+
+    /// The `Stream-Seq` for appending a page, which leads to the source's offset `next`.
+    fn seq(&self, page: &Reply, next: &str, content_type: &str) -> String {
+        let is_text = ContentType::new(content_type).is_ok_and(|named| named.is_utf8_text());
+        let length = match page.body[..] {
+            _ if page.holds_json() => serde_json::from_slice(&page.body).ok().map(|all: Vec<IgnoredAny>| all.len()),
+            // Counting back never ends inside a character.
+            [0x80..0xC0, ..] if is_text => None,
+            _ => Some(page.body.len()),
+        };
+        format!("{SEQ_PREFIX}{next}{}", length.map(|length| format!(" {} {length}", self.tail)).unwrap_or_default())
+    }
+
+    /// Returns the copy's metadata.
+    async fn find_progress(&mut self) -> Result<Reply, Failure> {
         for _ in 0..SEQ_ATTEMPTS {
             let described = self.client.send(self.client.request(Method::HEAD, &self.url)).await?.ok()?;
             self.note(&described);
-            if let Some(offset) = described.header("stream-seq").and_then(|seq| seq.strip_prefix(SEQ_PREFIX)) {
+            let progress = described.header("stream-seq").and_then(|seq| seq.strip_prefix(SEQ_PREFIX));
+            if let Some(offset) = progress.and_then(|progress| progress.split(' ').next()) {
                 self.source_offset = offset.into();
-                return Ok(());
+                return Ok(described);
             }
             if self.source_offset == "-1" && described.header("stream-earliest-offset") == Some(&self.tail) {
-                return Ok(());
+                return Ok(described);
             }
             sleep(SEQ_PAUSE).await;
         }
@@ -188,7 +224,7 @@ impl Target {
             true => request.header("content-length", 0),
             false => request
                 .header("content-type", content_type)
-                .header("stream-seq", format!("{SEQ_PREFIX}{next}"))
+                .header("stream-seq", self.seq(page, next, content_type))
                 .body(page.body.clone()),
         };
         let reply = self.client.send(request).await?;

@@ -24,8 +24,13 @@ pub async fn start_of_last_lines(client: &Client, url: &Url, count: u64) -> Resu
             // `last` moves on to a whole character, which would skip the start of a line that is not UTF-8.
             let bytes = (step.len() - line_break).to_string();
             let at_break = client.start_of(url, &[("last", &bytes), ("before", &end)]).await?;
-            let Ok(Start::At(at_break)) = at_break.parse() else { return Err(no_stream()) };
-            return Ok(Offset { position: at_break.position.saturating_add(1), ..at_break }.to_string());
+            // The offset after it has another id if a fork branches off there. A page gives that, but may end too late.
+            let page = client.page(client.get(url, &[("offset", at_break.as_str()), ("limit", "1")])).await?;
+            let next = page.header("stream-next-offset").unwrap_or_default();
+            let (Ok(Start::At(at_break)), Ok(Start::At(next))) = (at_break.parse(), next.parse()) else {
+                return Err(no_stream());
+            };
+            return Ok(Offset { position: at_break.position.saturating_add(1), ..next }.to_string());
         }
         if step.is_empty() {
             return Ok(start);

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::Common;
 use super::lines::start_of_last_lines;
-use crate::client::{Cause, Client, Failure, Printer};
+use crate::client::{Cause, Client, Failure, Printer, Reply};
 
 #[derive(Args)]
 pub struct Read {
@@ -74,10 +74,11 @@ impl Read {
         }
         loop {
             query.extend(self.options(until.as_ref(), printer.count));
-            let page = client
-                .receive(client.get(&base, &query), &mut |page, before, piece| printer.print(page, before, piece))
-                .await?
-                .ok()?;
+            let print = &mut |page: &Reply, before, piece: &[u8]| {
+                self.refuse_ignored_flags(page).and_then(|()| printer.print(page, before, piece))
+            };
+            let page = client.receive(client.get(&base, &query), print).await?.ok()?;
+            self.refuse_ignored_flags(&page)?;
             let was_empty = printer.end_page(&page)?;
             let Some(next) = page.header("stream-next-offset") else {
                 let failure = || Failure::new(Cause::Conflict, "that is no stream, so it cannot be followed");
@@ -99,6 +100,17 @@ impl Read {
                 query.extend(page.header("stream-cursor").map(|cursor| ("cursor", cursor.into())));
             }
         }
+    }
+
+    /// A document answers these with its present content, which could pass for an earlier one.
+    fn refuse_ignored_flags(&self, page: &Reply) -> Result<(), Failure> {
+        let selects = self.since.is_some() || self.until.is_some() || self.records || self.history;
+        if selects && page.header("stream-next-offset").is_none() {
+            let message = "that is a document, which takes no --since, --until, --records or --history; \
+                --last N prints its updates with their times and versions";
+            return Err(Failure::new(Cause::Conflict, message));
+        }
+        Ok(())
     }
 
     /// Whoever knows `tail -n` expects lines.

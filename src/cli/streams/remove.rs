@@ -64,7 +64,9 @@ impl Remove {
             }
         }
         if !has_match {
-            warn(format!("no stream's name starts with {prefix:?}; a prefix is plain text below the stream root"));
+            warn(format!(
+                "no stream's name starts with {prefix:?}, among those that the token may read; a prefix is plain text"
+            ));
         }
         Ok(())
     }
@@ -72,13 +74,17 @@ impl Remove {
     /// Returns whether the stream existed.
     async fn remove(&self, client: &Client, url: &Url, stream: &str) -> Result<bool, Failure> {
         let reply = client.send(client.request(Method::DELETE, url)).await?;
-        let is_repeat = reply.is_repeat;
+        let (is_repeat, has_wrong_root) = (reply.is_repeat, reply.has_wrong_root());
         match reply.ok() {
-            Err(failure) if failure.cause != Cause::NotFound => {
+            Err(failure) if failure.cause != Cause::NotFound || has_wrong_root => {
                 Err(Failure::new(failure.cause, format!("{stream:?}: {failure}")))
             }
             Err(_) if !is_repeat => Ok(false),
-            _ => self.common.report(&json!({ "path": stream, "deleted": true })).map(|()| true),
+            _ => match self.common.report(&json!({ "path": stream, "deleted": true })) {
+                // The other streams must go even if nobody reads the output any more.
+                Err(failure) if failure.cause != Cause::OutputClosed => Err(failure),
+                _ => Ok(true),
+            },
         }
     }
 }

@@ -54,8 +54,10 @@ function apply(before, [, parameters, command]) {
     const [code, ...details] = String(codes.shift()).split(":").map(Number);
     const layer = Math.floor(code / 10) % 2 ? "color" : "background";
     if (code === 0) style = { ...PLAIN };
-    else if (code === 38 || code === 48) {
-      style[layer] = extendedColor(details.length ? details : codes.splice(0, codes[0] === "5" ? 2 : 4).map(Number));
+    else if (code === 38 || code === 48 || code === 58) {
+      const color = extendedColor(details.length ? details : codes.splice(0, codes[0] === "5" ? 2 : 4).map(Number));
+      // The third is the colour of an underline, which is not shown.
+      if (code !== 58) style[layer] = color;
     } else if (code >= 30 && code <= 49) style[layer] = code % 10 === 9 ? undefined : PALETTE[code % 10];
     else if (code >= 90 && code <= 107) style[layer] = PALETTE[8 + (code % 10)];
     else {

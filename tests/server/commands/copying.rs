@@ -80,7 +80,38 @@ async fn a_copy_is_refused_where_it_would_mix_or_skip_data() {
     let tail = server.append("s", TEXT, "missed").await;
     server.change("s", "stream-trim-before", &tail).await.is(204);
     assert!(command(&server, "cp s copy").await.errors.contains("cannot be read from the copy's offset"));
+    command(&server, "cp s late").await.fails(0, "has been trimmed");
     assert_eq!([server.read("copy").await, server.read("other").await], ["s", "other"]);
+}
+
+#[tokio::test]
+async fn a_run_warns_only_if_somebody_else_has_appended_to_the_copy() {
+    let server = Server::start(&[]);
+    let cases: [(&str, &str, [&[u8]; 3], &str); 3] = [
+        ("j", JSON, [b"[1,[2,3]]", b"4", b"5"], "[1,[2,3],4,0,5]"),
+        ("t", TEXT, ["é€".as_bytes(), b"4", b"5"], "é€405"),
+        ("split", TEXT, [b"\xC3", b"\xA9", b"5"], "é05"),
+    ];
+    for (name, content_type, [first, second, third], whole) in cases {
+        let (copy, run) = (format!("{name}-copy"), format!("cp {name} {name}-copy"));
+        server.create(name, content_type).await;
+        for piece in [first, second] {
+            server.append(name, content_type, piece).await;
+            for _ in 0..2 {
+                assert_eq!(command(&server, &run).await.errors, "", "{name}");
+            }
+        }
+        server.append(&copy, content_type, "0").await;
+        server.append(name, content_type, third).await;
+        let outcome = command(&server, &run).await;
+        if name != "split" {
+            outcome.fails(0, "somebody else has appended");
+        }
+        assert_eq!(server.read(&copy).await, whole);
+        let tail = server.head(&copy).await.next();
+        server.change(&copy, "stream-trim-before", &tail).await.is(204);
+        assert_eq!(command(&server, &run).await.errors, "", "{name}");
+    }
 }
 
 #[tokio::test]

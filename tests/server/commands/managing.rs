@@ -35,7 +35,9 @@ async fn deletion_by_prefix_takes_only_what_its_dry_run_shows() {
     command(&server, "rm --prefix tmp/*").await.fails(0, "no stream's name starts with");
     command(&server, "rm --prefix /").await.fails(2, "every stream");
     assert_eq!(command(&server, "rm tmp --dry-run").await.code, 2);
-    command(&server, "rm --prefix tmp/").await.text();
+    let mut unread = start(&server, "rm --prefix tmp/ --json");
+    drop(unread.stdout.take());
+    finish(unread).await.text();
     assert_eq!(command(&server, "ls").await.text(), "tmp\ntmq\n");
 }
 
@@ -43,10 +45,22 @@ async fn deletion_by_prefix_takes_only_what_its_dry_run_shows() {
 async fn wait_ends_when_the_stream_exists_or_closes_or_time_is_up() {
     let server = Server::start(&[]);
     let [exists, closes] = ["wait s --json", "wait s --closed --json"].map(|arguments| start(&server, arguments));
-    command(&server, "wait s --timeout 100ms").await.fails(8, "does not exist");
+    // On a busy machine the time may be up before the first answer.
+    let times_out_saying = async |arguments: &str, words: &str| {
+        let says_so = async || {
+            let outcome = command(&server, &format!("{arguments} --timeout 100ms")).await;
+            assert_eq!(outcome.code, 8, "{}", outcome.errors);
+            outcome.errors.contains(words)
+        };
+        eventually(&format!("it said {words:?}"), says_so).await;
+    };
+    times_out_saying("wait s --closed", "does not exist").await;
+    for arguments in ["wait s", "rm s"] {
+        command(&server, &format!("{arguments} --url {}/", server.origin)).await.fails(3, "not even a final /");
+    }
     server.create("s", TEXT).await;
     assert_eq!(finish(exists).await.json()["closed"], false);
-    command(&server, "wait s --closed --timeout 100ms").await.fails(8, "is not closed");
+    times_out_saying("wait s --closed", "is not closed").await;
     server.close("s").await;
     assert_eq!(finish(closes).await.json()["closed"], true);
     let nobody = format!("wait s --url http://127.0.0.1:{} --timeout 2s --retry-for 1ms", free_port());

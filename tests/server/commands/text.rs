@@ -1,5 +1,6 @@
 //! Reading by lines, copying the input to the output, and telling text from other input.
 
+use serde_json::Value;
 use tokio::io::AsyncWriteExt;
 
 use super::{command, finish, pipe, start};
@@ -24,6 +25,9 @@ async fn lines_are_counted_from_the_end_as_tail_does() {
     for (count, expected) in [(1, "d\n"), (2, "c\nd\n")] {
         assert_eq!(command(&server, &format!("read fork --lines {count}")).await.text(), expected);
     }
+    server.fork("at-break", "s1").await.is(201);
+    server.append("at-break", TEXT, "\nd\n").await;
+    assert_eq!(command(&server, "read at-break --lines 1").await.text(), "d\n");
     server.put("latin", TEXT).body(&b"one\n\xA35\n"[..]).await.is(201);
     assert_eq!(command(&server, "read latin --lines 1").await.output, b"\xA35\n");
     server.put("j", JSON).body("[1,\n2,3]").await.is(201);
@@ -75,4 +79,39 @@ async fn a_binary_pipe_that_starts_late_is_told_what_type_to_give() {
     child.stdin.take().unwrap().write_all(b"\x1F\x8B\x08\x00").await.unwrap();
     finish(child).await.fails(0, "--type application/octet-stream");
     assert_eq!(server.get("s").await.body, b"\x1F\x8B\x08\x00"[..]);
+}
+
+#[tokio::test]
+async fn text_is_appended_and_printed_in_whole_characters() {
+    let (server, text) = (Server::start(&["--max-append", "10KiB"]), "日本語のログです😀\n".repeat(20_000));
+    pipe(&server, "append s", &text).await.text();
+    let joined = |output: String, pointer: &str| -> String {
+        let objects = output.lines().map(|line| line.parse::<Value>().unwrap());
+        objects.filter_map(|object| Some(object.pointer(pointer)?.as_str()?.to_owned())).collect()
+    };
+    assert!(joined(command(&server, "read s --records").await.text(), "/data") == text);
+    assert!(joined(command(&server, "read s --json").await.text(), "/text") == text);
+    pipe(&server, "append cut --type text/plain", b"a\xE6\x97").await.fails(0, "not UTF-8");
+    assert_eq!(server.get("cut").await.body, b"a\xE6\x97"[..]);
+    pipe(&server, "append cut", b"\xFF\xFEa\0").await.fails(7, "iconv -f UTF-16");
+}
+
+#[tokio::test]
+async fn a_limited_read_of_records_says_where_to_go_on() {
+    let server = Server::start(&[]);
+    server.put("j", JSON).header("stream-closed", "true").body("[1,2,3]").await.is(201);
+    let printed = command(&server, "read j --limit 2 --records --json").await.text();
+    let end: Value = printed.lines().last().unwrap().parse().unwrap();
+    assert_eq!(end["closed"], false);
+    let rest = format!("read j --offset {}", end["next_offset"].as_str().unwrap());
+    assert_eq!(command(&server, &rest).await.text(), "3\n");
+}
+
+#[tokio::test]
+async fn a_documents_present_content_does_not_pass_for_an_earlier_one() {
+    let server = Server::start(&[]);
+    server.put("d", TEXT).version("1").body("now").await.is(200);
+    let outcome = command(&server, "read d --until 2020-01-01T00:00:00Z").await;
+    assert!(outcome.output.is_empty());
+    outcome.fails(4, "--last N");
 }
