@@ -6,15 +6,16 @@
 //!
 //! `update` parses the body of a write, `writing` applies it to a document, and `lifetime` changes the expiry with it.
 //! `wire` formats the updates that readers get. For a reader of a document, `resuming` finds where it goes on, with the help
-//! of `deleted`, and `subscriber` chooses its updates. `absent` serves one whose document does not exist yet, and `feed` one
-//! who comes with an offset. This module keeps no state of its own: everything is in the store, or in `documents`.
+//! of `deleted`, and `subscriber` chooses its updates. `awaiting_creation` serves one whose document does not exist yet,
+//! and `offset_reads` one who comes with an offset. This module keeps no state of its own: everything is in the store, or in
+//! `documents`.
 
-mod absent;
+mod awaiting_creation;
 mod deleted;
 mod document;
-mod feed;
 mod fields;
 mod lifetime;
+mod offset_reads;
 mod resuming;
 mod stored_digest;
 mod stream;
@@ -53,9 +54,9 @@ impl Braid {
 
     async fn read(&self, exchange: Exchange<'_>) -> Result<Response, Problem> {
         let audience = exchange.caller.may_read(exchange.name)?;
-        if let Some(query) = feed::query_of(exchange.request) {
+        if let Some(query) = offset_reads::query_of(exchange.request) {
             let document = Document::of(&self.documents, exchange.app.store.open(exchange.name).await?)?;
-            return feed::read(document, exchange, query).await;
+            return offset_reads::read(document, exchange, query).await;
         }
         let fields = BraidFields::of(&exchange.request.headers)?;
         if fields.subscribes && fields.version.is_some() {
@@ -67,7 +68,7 @@ impl Braid {
             return match fields.merge_type {
                 _ if asks_for_progress => Err(upload::nothing_received()),
                 Some(merge_type) if merge_type.merges() && fields.subscribes && !is_head => {
-                    absent::subscribe(&self.documents, exchange, audience, (fields, merge_type)).await
+                    awaiting_creation::subscribe(&self.documents, exchange, audience, (fields, merge_type)).await
                 }
                 _ => Err(Refusal::NotFound.into()),
             };
@@ -142,7 +143,8 @@ impl Overlay for Braid {
             Method::PUT | Method::PATCH if writing::has_conditions(&request.headers) => true,
             _ if !refusal.met_a_document() => false,
             Method::GET | Method::HEAD => {
-                !request.uri.query().is_some_and(query::has_read_parameters) || feed::query_of(request).is_some()
+                !request.uri.query().is_some_and(query::has_read_parameters)
+                    || offset_reads::query_of(request).is_some()
             }
             _ => request.method == Method::PUT || fields::has_version(&request.headers),
         }

@@ -165,8 +165,8 @@ pub async fn put(
                 if checked.is_none() && (len.is_none() || (digest.is_some() && len == Some(part.size))) {
                     checked = Some(read_checked(exchange, body).await?);
                 }
-                if let Some(whole) = &checked {
-                    check_first_part(app, &part, digest.as_ref(), whole).await?;
+                if let Some(whole) = checked.as_ref().filter(|_| len.is_none_or(|len| len == part.size)) {
+                    check_first_part(exchange, &part, digest.as_ref(), whole).await?;
                 }
             }
             let replaced_tail = replaced.map(|(view, replaced)| replaced.config().offset(view.tail));
@@ -232,9 +232,21 @@ async fn read_checked(Exchange { app, request, .. }: Exchange<'_>, body: &mut Re
     body.read(app, &sent).await
 }
 
-async fn check_first_part(app: &App, part: &Part<'_>, digest: Option<&Digest>, body: &Bytes) -> Result<(), Problem> {
-    match digest.filter(|_| body.len() as u64 == part.size) {
-        _ if body.len() as u64 > part.end => Err(too_long()),
+/// A request with a digest and no range is meant to bring the whole file.
+async fn check_first_part(
+    Exchange { app, request, .. }: Exchange<'_>,
+    part: &Part<'_>,
+    digest: Option<&Digest>,
+    body: &Bytes,
+) -> Result<(), Problem> {
+    let (len, has_known_end) =
+        (body.len() as u64, digest.is_some() || request.headers.contains_key(header::CONTENT_RANGE));
+    match digest.filter(|_| len == part.size) {
+        _ if len > part.end => Err(too_long()),
+        _ if len < part.end && has_known_end => {
+            let message = format!("the body has {len} of its {} bytes, so the earlier upload stays", part.end);
+            Err(Problem::bad_request("INVALID_BODY", message))
+        }
         Some(digest) if !digests::has_digest(&app.store, digest, body).await? => Err(wrong_digest()),
         _ => Ok(()),
     }

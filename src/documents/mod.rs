@@ -235,7 +235,7 @@ impl Documents {
         }
     }
 
-    /// Returns `None` if another writer appended to the document, or deleted it, first.
+    /// Returns `None` if it must be tried again, as when another writer has appended to the document, or deleted it, first.
     async fn amend(&self, name: &Name, mut document: Document, update: &Arc<Update>) -> Result<Option<Written>, Error> {
         document.form.admit(update)?;
         let (mut merger, head) = document.lock().await?;
@@ -251,8 +251,15 @@ impl Documents {
         let (only_at, is_concurrent) = (Some(document.reader().config().offset(head.end())), placement.is_concurrent);
         let Record { bytes: body, head, is_known_to_earlier_releases } = if is_concurrent {
             let (form, update, limit) = (document.form.clone(), update.clone(), self.max_bytes);
+            let base = placement.base;
             let make = move |merger: &mut _| record::make((&head, &form), &update, placement, Some(merger), limit);
-            document.run_merger(&mut merger, make).await?
+            match document.run_merger(&mut merger, make).await {
+                // What the merger has from before the update's cut must not be the reason for a refusal.
+                Err(Error::TooFarBehind) if merger.take_if(|it| it.cut_before(base) > it.range().start).is_some() => {
+                    return Ok(None);
+                }
+                made => made?,
+            }
         } else {
             self.extend(head, &document.form, update, placement).await?
         };

@@ -4,7 +4,7 @@ use super::error::Error;
 use super::head::Head;
 use super::history::Document;
 use super::index::{self, IndexUpdate};
-use super::log::{Entry, HEADER_BYTES, Link};
+use super::log::{HEADER_BYTES, Link};
 use super::merge::Merger;
 use super::merging::EarlierContent;
 use super::update::{Edit, Form, MergeType, Update};
@@ -13,6 +13,8 @@ use crate::protocol::Position;
 
 /// A write under `aww` is compared with at most this many of the versions since its parents.
 const MAX_AWW_VERSIONS_COMPARED: usize = 256;
+/// Some clients never name parents, so each of their writes goes back this far, in search of a child that has overtaken it.
+const MAX_AWW_VERSIONS_WITHOUT_PARENTS: usize = 8;
 
 /// All that must be read from the log before an update can be applied.
 #[derive(Default)]
@@ -97,26 +99,21 @@ async fn loses(
     version: &str,
     parents: Option<&[Version]>,
 ) -> Result<bool, Error> {
-    let is_parent = |name: &Version| parents.is_some_and(|parents| parents.contains(name));
-    let beats_it = |entry: &Entry| aww_order(version, &entry.version).is_le();
-    let is_its_child = |entry: &Entry| entry.supplement.named_parents.iter().any(|parent| **parent == *version);
-    let Some(mut entry) = head.last.clone().filter(|current| !is_parent(&current.version)) else { return Ok(false) };
-    let mut is_beaten = beats_it(&entry);
-    if is_beaten || parents.is_none() {
-        return Ok(is_beaten || is_its_child(&entry));
-    }
-    for _ in 0..MAX_AWW_VERSIONS_COMPARED {
-        is_beaten |= beats_it(&entry);
-        if is_its_child(&entry) || entry.supplement.named_parents.iter().any(is_parent) {
-            return Ok(is_beaten || is_its_child(&entry));
+    let most = if parents.is_some() { MAX_AWW_VERSIONS_COMPARED } else { MAX_AWW_VERSIONS_WITHOUT_PARENTS };
+    let mut next = head.last.clone();
+    for number in 0..most {
+        let Some(entry) = next.filter(|entry| !parents.is_some_and(|parents| parents.contains(&entry.version))) else {
+            break;
+        };
+        // Without parents, every earlier version may be its own ancestor, so only the current one's name counts.
+        let is_beaten = (parents.is_some() || number == 0) && aww_order(version, &entry.version).is_le();
+        if is_beaten || entry.supplement.named_parents.iter().any(|parent| **parent == *version) {
+            return Ok(true);
         }
-        entry = match document.log.entry_before(entry.layout.start).await {
-            Ok(Some(earlier)) if is_parent(&earlier.version) => return Ok(is_beaten),
-            Ok(Some(earlier)) => earlier,
-            Ok(None) | Err(Error::Pruned) => break,
-            Err(error) => return Err(error),
+        next = match document.log.entry_before(entry.layout.start).await {
+            Err(Error::Pruned) => None,
+            earlier => earlier?,
         };
     }
-    // Without its parents, the earlier versions may be its own ancestors.
     Ok(false)
 }

@@ -7,7 +7,7 @@
 //!
 //! # The path of a change
 //!
-//! 1. The store reports the name of each changed stream to `watches`, which matches it against an index of `patterns`
+//! 1. The store reports the name of each changed stream to `change_routing`, which matches it against an index of `patterns`
 //!    and puts it in the inbox of each subscription that covers it.
 //! 2. The subscription's `driver` task begins a transaction on the `subscription`, which compares those streams' tails
 //!    with the cursors. `state` has the rules for cursors, wakes and leases, free of I/O.
@@ -33,6 +33,7 @@
 //! pattern index.
 
 mod call_limit;
+mod change_routing;
 mod cluster_sync;
 mod driver;
 mod failure;
@@ -45,7 +46,6 @@ mod spec;
 mod state;
 mod status;
 mod subscription;
-mod watches;
 mod webhook;
 mod workers;
 

@@ -10,10 +10,10 @@ use tokio::sync::OnceCell;
 use tokio::task::AbortHandle;
 
 use super::Service;
+use super::change_routing::Watches;
 use super::failure::{conflict, not_found};
 use super::log::{self, Log, Origin};
 use super::subscription::{Subscription, stream_state};
-use super::watches::Watches;
 use crate::http::Problem;
 use crate::protocol::Refusal;
 use crate::store::{Error, Store};

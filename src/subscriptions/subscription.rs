@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use tokio::sync::{Mutex, MutexGuard, Notify};
 
+use super::change_routing::{Inbox, Watches};
 use super::failure::{Attempts, not_found};
 use super::log::{Log, Origin};
 use super::patterns::{Patterns, Step};
 use super::state::{Link, State};
-use super::watches::{Inbox, Watches};
 use crate::http::Problem;
 use crate::protocol::{Config, Name, Refusal, StreamId, View};
 use crate::store::{Error, Store};

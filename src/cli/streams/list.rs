@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use clap::Args;
 
 use super::Common;
-use super::pages::Pages;
+use super::listing_pages::Pages;
 use crate::client::{Failure, printable};
 use crate::http::LISTING_PATH;
 

@@ -8,7 +8,7 @@ use reqwest::{Method, Url};
 use serde_json::json;
 
 use super::Common;
-use super::pages::Pages;
+use super::listing_pages::Pages;
 use crate::client::{Cause, Client, Failure, printable, warn};
 use crate::http::LISTING_PATH;
 use crate::protocol::Start;

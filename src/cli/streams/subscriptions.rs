@@ -9,7 +9,7 @@ use reqwest::{Method, StatusCode, Url};
 use serde_json::{Value, json};
 
 use super::Common;
-use super::pages::Pages;
+use super::listing_pages::Pages;
 use crate::cli::values;
 use crate::client::{self, Cause, Client, Failure, printable};
 

@@ -86,12 +86,12 @@ impl Merger {
         self.cuts[..self.cuts.partition_point(|&cut| cut <= base)].last().copied().unwrap_or(self.range.start)
     }
 
-    /// Whether a new merger for an update with this base would be much smaller. For JSON, any later cut will do, since a
-    /// single edit before it can have given Automerge a large array or string, or more than it may take.
+    /// Whether a new merger for an update with this base would be much smaller. For JSON, any later cut will do
+    /// if there is much work ahead, since a single edit before it can give Automerge a large array or string.
     pub fn is_worth_restarting(&self, base: Position) -> bool {
         let cut = self.cut_before(base);
-        if let Crdt::Json(_) = self.crdt {
-            return cut > self.range.start;
+        if cut > self.range.start && matches!(&self.crdt, Crdt::Json(json) if json.has_much_to_catch_up()) {
+            return true;
         }
         let needed = self.records.len() - self.records.partition_point(|&(start, _)| start < cut);
         (self.graph.len() > RESTART_AT_UPDATES || 2 * self.heap_bytes() > MAX_MERGER_BYTES)

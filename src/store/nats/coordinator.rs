@@ -8,6 +8,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::{OptionFuture, join_all};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -27,6 +28,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const LEAST_PAUSE: Duration = Duration::from_millis(20);
 const LOG_INTERVAL: Duration = Duration::from_secs(30);
 const TASKS_AT_ONCE: usize = 64;
+const MAX_REMEMBERED_TASKS: usize = 64 << 10;
 const RETRY_SECONDS: u64 = 3;
 
 impl Node {
@@ -35,6 +37,7 @@ impl Node {
     pub(super) async fn coordinate_when_needed(&self, upkeep: Option<Upkeep>) {
         let (id, upkeep, mut logged_at) =
             (2 * fastrand::u64(1..u64::MAX / 2) + u64::from(upkeep.is_none()), upkeep.map(Arc::new), None::<Instant>);
+        let mut done_without_space = HashSet::new();
         loop {
             let root = self.await_vacancy(id).await;
             let until_resigned = self.coordinating.lock().await;
@@ -44,6 +47,7 @@ impl Node {
             let coordinate = async {
                 let editor = Editor::take_over(&self.catalog, root, id, self.settings.timeout).await?;
                 tracing::debug!("this node is the coordinator now");
+                done_without_space = HashSet::new();
                 tokio::select! {
                     outcome = self.coordinate(editor, upkeep.as_ref()) => outcome,
                     Some(()) = OptionFuture::from(upkeep.as_ref().map(|_| self.spread_leaders_forever())) => Ok(()),
@@ -51,10 +55,11 @@ impl Node {
             };
             let outcome = coordinate.await;
             drop(until_resigned);
-            if let (Err(Error::Full(_)), Some(upkeep)) = (&outcome, &upkeep)
-                && let Err(error) = self.do_due_tasks_without_catalog_space(upkeep).await
-            {
-                tracing::debug!("some tasks have not been tried: {error}");
+            if let (Err(Error::Full(_)), Some(upkeep)) = (&outcome, &upkeep) {
+                if let Err(error) = self.do_due_tasks_without_catalog_space(upkeep, &mut done_without_space).await {
+                    tracing::debug!("some tasks have not been tried: {error}");
+                }
+                sleep(Duration::from_secs(RETRY_SECONDS)).await;
             }
             match outcome {
                 Ok(()) => return,
@@ -70,19 +75,29 @@ impl Node {
     }
 
     /// No node can be the coordinator while the root does not fit, yet only tasks free space, and a purge needs none. The
-    /// tasks stay in the catalog, so they are done again later, and their failures are reported then.
-    async fn do_due_tasks_without_catalog_space(&self, upkeep: &Upkeep) -> Result<(), Error> {
+    /// tasks stay in the catalog, so they are done again later, and their failures are reported then. Until then,
+    /// `done` has the keys of those that need no repeat.
+    async fn do_due_tasks_without_catalog_space(
+        &self,
+        upkeep: &Upkeep,
+        done: &mut HashSet<Bytes>,
+    ) -> Result<(), Error> {
         let (root, now) = (self.catalog.root(false, self.deadline()).await?, self.context.clock.now());
         let (mut editor, mut tried) = (Editor::read_only(&self.catalog, root, self.settings.timeout), HashSet::new());
         while editor.read_entries(now).await? {}
         while !self.context.is_stopping() {
-            let (due, next) = editor.take_due(now, TASKS_AT_ONCE, |key| tried.contains(key)).await?;
+            let (due, next) =
+                editor.take_due(now, TASKS_AT_ONCE, |key| tried.contains(key) || done.contains(key)).await?;
             if due.is_empty() && next != Some(now) {
                 break;
             }
             let outcomes = join_all(due.iter().map(|task| self.do_task(task, upkeep))).await;
-            for (task, error) in due.iter().zip(outcomes).filter_map(|(task, outcome)| Some((task, outcome.err()?))) {
-                tracing::debug!("a task of the stream {} waits: {error}", task.name);
+            for (task, outcome) in due.iter().zip(outcomes) {
+                match outcome {
+                    Ok(_) if done.len() < MAX_REMEMBERED_TASKS => _ = done.insert(task.key()?),
+                    Ok(_) => {}
+                    Err(error) => tracing::debug!("a task of the stream {} waits: {error}", task.name),
+                }
             }
             tried = due.iter().map(Task::key).collect::<Result<_, _>>()?;
         }

@@ -265,6 +265,18 @@ async fn a_large_edit_that_all_writers_have_seen_spoils_no_later_merge() {
 }
 
 #[tokio::test]
+async fn earlier_merges_do_not_count_towards_the_limit_of_a_later_one() {
+    let (server, text) = (Server::start(&[]), "a".repeat(230_000));
+    create_merging(&server, json!({ "x": text, "y": text })).await;
+    for (parent, key) in [("1", "x"), ("x", "y")] {
+        server.patch("d", "json .n", "1").await.is(200);
+        server.patch("d", &format!("json .{key}[0:0]"), "\"b\"").parent(parent).await.is(200);
+        server.patch("d", "json .n", "2").version(key).await.is(200);
+    }
+    assert!(server.get("d").await.json() == json!({ "x": format!("b{text}"), "y": format!("b{text}"), "n": 2 }));
+}
+
+#[tokio::test]
 async fn large_removals_merge_from_either_side_and_the_later_update_still_wins() {
     let server = Server::start(&[]);
     create_merging(&server, json!({ "list": vec![0; 20_000], "text": "é😀".repeat(7000), "n": 0 })).await;

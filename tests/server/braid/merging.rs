@@ -88,17 +88,21 @@ async fn under_aww_a_child_beats_its_parent_in_whatever_order_they_arrive() {
 #[tokio::test]
 async fn under_aww_neither_an_ancestor_nor_a_repeated_loser_overwrites_a_later_version() {
     let server = Server::start(&[]);
-    let histories: [(&[(&str, &str)], &str); 3] = [
+    let histories: [(&[(&str, &str)], &str); 6] = [
         (&[("v9", "v8"), ("v10", "v9"), ("v8", "v7")], "v10"),
         (&[("v9", "v7"), ("v8", "v7"), ("v10", "v9"), ("v8", "v7")], "v10"),
         (&[("v9", "v7"), ("v10", "v9"), ("v11", "v9")], "v11"),
+        (&[("v9", "v7"), ("v4", "v7"), ("v5", "v4"), ("v2", "v9"), ("v5", "v4")], "v2"),
+        (&[("v9", "v7"), ("v5", "v7"), ("v2", "v7 v9"), ("v5", "v7")], "v2"),
+        (&[("v8", "z"), ("v9", "v8"), ("z", "")], "v9"),
     ];
     for (number, (updates, winner)) in histories.into_iter().enumerate() {
         let name = format!("d{number}");
         let put = |version: &str| server.put(&name, TEXT).version(version).body(version.to_owned());
         put("v7").header("merge-type", "aww").await.is(200);
-        for (version, parent) in updates {
-            put(version).parent(parent).await.is(200);
+        for (version, parents) in updates {
+            let named = |call: Call| call.header("parents", list(&Vec::from_iter(parents.split(' '))));
+            if parents.is_empty() { put(version) } else { named(put(version)) }.await.is(200);
         }
         assert_eq!(server.read(&name).await, winner, "{updates:?}");
     }

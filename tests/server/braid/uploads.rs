@@ -162,6 +162,9 @@ async fn a_replacement_with_a_wrong_digest_leaves_a_finished_upload_alone() {
     let chunked = |text: &'static str| reqwest::Body::wrap_stream(stream::iter([Ok::<_, std::io::Error>(text)]));
     start(&server, "file", "you-3").header("repr-digest", digest("other")).body(chunked("xyz")).await.is(400);
     start(&server, "file", "you-3").body(chunked("wxyz")).await.is(400);
+    for (name, value) in [("repr-digest", digest("xyz")), ("content-range", "bytes 0-2/3".into())] {
+        start(&server, "file", "you-3").header(name, value).body(chunked("x")).await.is(400);
+    }
     assert_eq!(server.read("file").await, "abc");
     let with_digests = |call: Call| call.header("repr-digest", digest("xyz")).header("content-digest", digest("xyz"));
     with_digests(start(&server, "file", "you-3")).body("xyz").await.is(200);

@@ -93,12 +93,6 @@ fn limited_to(mebibytes: u32) -> [(Nats, Server); 2] {
     [(plain, at_shard), (with_account, at_account)]
 }
 
-async fn fill(node: &Server) {
-    for size in [100_000, 5_000, 1] {
-        while node.post("filler", BINARY, noise(0, size)).await.status != 507 {}
-    }
-}
-
 #[tokio::test]
 #[ignore = "needs NATS"]
 async fn a_stream_is_packed_in_steps_where_there_is_no_space_for_it_twice() {
@@ -152,7 +146,14 @@ async fn a_deleted_stream_frees_its_space_even_if_the_shard_has_filled_since() {
         node.put("large", BINARY).body(noise(0, 1_000_000)).await.is(201);
         node.create("filler", BINARY).await;
         node.delete("large").await;
-        fill(node).await;
+        // The count is bounded, since on a busy machine the purge can come first, and its space must not be filled too.
+        for size in [5_000, 1] {
+            for _ in 0..50 {
+                if node.post("filler", BINARY, noise(0, size)).await.status == 507 {
+                    break;
+                }
+            }
+        }
         let has_space = async || node.post("filler", BINARY, noise(0, 100_000)).await.status == 204;
         eventually("there was space", has_space).await;
     };

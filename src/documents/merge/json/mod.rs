@@ -28,6 +28,7 @@ use crate::documents::json::{Json, JsonEdit};
 /// Estimates of the memory for a value, and for an update, beyond their text.
 const VALUE_BYTES: usize = 128;
 const UPDATE_BYTES: usize = 1024;
+const MUCH_TEXT_BYTES: usize = 64 << 10;
 const MOST_RECENT_UPDATES: usize = 2048;
 /// Taking in this many values costs about as much as an edit does.
 const VALUES_PER_EDIT: usize = 16;
@@ -81,6 +82,12 @@ impl JsonMerger {
         self.first.len() + 2 * self.edit_bytes + self.history.updates.len() * UPDATE_BYTES + values * VALUE_BYTES
     }
 
+    /// Whether Automerge would have to start again, or take in much text, before the next answer.
+    pub fn has_much_to_catch_up(&self) -> bool {
+        let waiting = &self.history.edits[self.history.edits_with_relations()..];
+        self.replica.is_none() || waiting.iter().map(JsonEdit::heap_bytes).sum::<usize>() > MUCH_TEXT_BYTES
+    }
+
     /// Adds the graph's next update.
     pub fn add(&mut self, parents: &[Node], edits: Vec<JsonEdit>) {
         for edit in &edits {
@@ -125,7 +132,9 @@ impl JsonMerger {
         let mut replica = match self.take_replica_if_right(asked) {
             Some(replica) => replica,
             None => {
-                self.new_replica(self.omissions_below(self.history.edits_with_relations(), asked).unwrap_or_default())?
+                // A new start is needed anyway, so half of the usual saving will do.
+                let omissions = self.omissions_below(2 * self.history.edits_with_relations(), asked);
+                self.new_replica(omissions.unwrap_or_default())?
             }
         };
         for _ in self.history.updates_with_relations()..self.history.updates.len() {
@@ -140,12 +149,13 @@ impl JsonMerger {
 
     fn take_replica_if_right(&mut self, asked: &[Node]) -> Option<Replica> {
         let (replica, taken) = (self.replica.take()?, self.history.updates_with_relations());
-        let needed = self.history.parents_from(taken).chain(asked.iter().copied());
-        let Some(missing) = needed.filter(|&update| !replica.omissions.is_right_at(update)).max() else {
-            return Some(replica);
+        let is_wrong = |&update: &Node| !replica.omissions.is_right_at(update);
+        let Some(missing_parent) = self.history.parents_from(taken).filter(is_wrong).max() else {
+            return (!asked.iter().any(is_wrong)).then_some(replica);
         };
-        // Writers who lag this far would otherwise cause a new start with each update.
-        if let enough @ ..=MOST_RECENT_UPDATES = 2 * (taken - missing) {
+        // Writers who lag this far would otherwise cause a new start with each update. What their parents have in common
+        // lies further back still.
+        if let enough @ ..=MOST_RECENT_UPDATES = 3 * (taken - missing_parent) {
             self.recent_updates = self.recent_updates.max(enough);
         }
         None
