@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::warn;
+use crate::protocol::text::starts_like_utf16;
 
 /// The usual type of a file, for those that are not JSON.
 pub fn type_by_extension(path: &Path) -> Option<&'static str> {
@@ -13,13 +14,6 @@ pub fn type_by_extension(path: &Path) -> Option<&'static str> {
         "html" | "htm" => "text/html",
         _ => return None,
     })
-}
-
-/// How many bytes at the end are the start of a character of UTF-8, whose rest is still to come.
-pub fn unfinished_len(bytes: &[u8]) -> usize {
-    let is_unfinished =
-        |end: &[u8]| str::from_utf8(end).is_err_and(|it| it.valid_up_to() == 0 && it.error_len().is_none());
-    (1..=bytes.len().min(3)).find(|&len| is_unfinished(&bytes[bytes.len() - len..])).unwrap_or(0)
 }
 
 /// Warns once, at the first byte that is not UTF-8. The input is appended as it is all the same, since one stray byte in a
@@ -55,7 +49,7 @@ impl TextCheck {
         }
         let bytes = [&self.unfinished, piece].concat();
         // The server refuses that, and says why.
-        if std::mem::take(&mut self.is_at_start) && matches!(piece, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]) {
+        if std::mem::take(&mut self.is_at_start) && starts_like_utf16(piece) {
             self.has_warned = true;
             return warn(format!("{} is UTF-16; convert it first, as with iconv -f UTF-16 -t UTF-8", self.label));
         }

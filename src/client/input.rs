@@ -7,7 +7,7 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use serde::de::{Deserializer, Error, IgnoredAny, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::encoding::unfinished_len;
+use crate::protocol::text::whole_characters;
 use crate::protocol::{ContentType, Refusal, json};
 
 const PIECE_BYTES: usize = 64 << 10;
@@ -27,7 +27,7 @@ pub fn bytes(input: impl Read, is_text: bool, sink: Sink<'_>) -> Result<(), Stri
         let read = input.fill_buf().map_err(unreadable)?;
         let (mut piece, len) = ([&unfinished, read].concat(), read.len());
         input.consume(len);
-        unfinished = piece.split_off(piece.len() - if is_text && len > 0 { unfinished_len(&piece) } else { 0 });
+        unfinished = piece.split_off(if is_text && len > 0 { whole_characters(&piece) } else { piece.len() });
         if (!piece.is_empty() && !sink(piece)) || len == 0 {
             return Ok(());
         }

@@ -7,8 +7,8 @@ use base64::engine::general_purpose::STANDARD;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::encoding::unfinished_len;
 use super::{Cause, Failure, Reply};
+use crate::protocol::text::whole_characters;
 
 pub struct Printer<W> {
     output: W,
@@ -70,7 +70,7 @@ impl<W: Write> Printer<W> {
                 if self.wraps {
                     // The network cuts a page anywhere, also within a character.
                     let mut whole = [&self.page.unfinished, new].concat();
-                    self.page.unfinished = whole.split_off(whole.len() - unfinished_len(&whole));
+                    self.page.unfinished = whole.split_off(whole_characters(&whole));
                     self.print_wrapped(&whole)?;
                 } else {
                     self.output.write_all(new)?;

@@ -7,9 +7,9 @@ use indicatif::{ProgressBar, ProgressDrawTarget};
 use reqwest::StatusCode;
 use tokio::sync::mpsc;
 
-use super::encoding::unfinished_len;
 use super::source::{PROGRESS_FROM_BYTES, progress_bar};
 use super::{Cause, Failure, Producer, Reply, Source, input};
+use crate::protocol::text::whole_characters;
 
 const BATCH_BYTES: usize = 1 << 20;
 
@@ -101,8 +101,10 @@ impl Sender {
             // Only at the very start can these two bytes be UTF-16's byte-order mark, which a server refuses in text.
             let starts_like_bom = self.bytes > 0 && matches!(first.first(), Some(0xFF | 0xFE));
             let mut end = first.len().min(if starts_like_bom { 1 } else { self.batch_bytes });
-            if end < first.len() && unfinished_len(&first[..end]) < end {
-                end -= unfinished_len(&first[..end]);
+            if end < first.len()
+                && let whole @ 1.. = whole_characters(&first[..end])
+            {
+                end = whole;
             }
             let rest = first.split_off(end);
             if !rest.is_empty() {

@@ -8,6 +8,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Cause, Failure, input};
+use crate::protocol::text::starts_like_utf16;
 
 /// How long a new stream waits for the first input, which tells its type.
 const FIRST_INPUT_TIMEOUT: Duration = Duration::from_millis(500);
@@ -52,7 +53,7 @@ impl Source {
         let has_controls = self.start.iter().any(|&byte| byte < b' ' && !b"\t\n\r\x0C\x1B".contains(&byte));
         Ok(match &self.start[..] {
             start if is_utf8 && !start.contains(&0) => Looks::Text,
-            [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => Looks::OtherText("UTF-16"),
+            start if starts_like_utf16(start) => Looks::OtherText("UTF-16"),
             _ if has_controls => Looks::Binary,
             _ => Looks::OtherText("WINDOWS-1252"),
         })

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::Refusal;
+use super::text::starts_like_utf16;
 
 const MAX_BYTES: usize = 256;
 /// Nearly every append has one of these, and is spared the check of its form.
@@ -82,7 +83,7 @@ impl ContentType {
 
     /// Checks that `body`, sent as `sent`, means the same once it is in a stream of this type.
     pub fn admit(&self, sent: &Self, body: &[u8]) -> Result<(), Refusal> {
-        if self.is_utf8_text() && self.same_type(sent) && matches!(body, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]) {
+        if self.is_utf8_text() && self.same_type(sent) && starts_like_utf16(body) {
             return Err(Refusal::TextInUtf16);
         }
         let agrees = self == sent || (self.same_type(sent) && (self.is_json() || self.admits_charset(sent, body)));

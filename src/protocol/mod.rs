@@ -42,6 +42,7 @@ mod snapshot;
 mod start;
 mod state;
 pub mod table;
+pub mod text;
 mod time;
 mod time_floors;
 pub mod varint;

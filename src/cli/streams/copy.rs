@@ -16,6 +16,7 @@ use tokio::time::sleep;
 
 use super::Common;
 use crate::client::{Cause, Client, Failure, Reply, warn};
+use crate::protocol::text::{continues_a_character, starts_like_utf16};
 use crate::protocol::{ContentType, Start};
 
 /// Tells this command's `Stream-Seq` from any other writer's.
@@ -94,7 +95,7 @@ impl Copy {
             let page = client.page(client.get(&from, &query).header("cache-control", "no-cache")).await;
             let page = page.map_err(|failure| self.unreadable(failure))?;
             // A server refuses an append of text that starts like UTF-16, so the first of those bytes goes alone.
-            starts_like_bom = size > 1 && matches!(page.body[..], [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]);
+            starts_like_bom = size > 1 && starts_like_utf16(&page.body);
             if starts_like_bom {
                 continue;
             }
@@ -176,10 +177,10 @@ impl Target {
     /// The `Stream-Seq` for appending a page, which leads to the source's offset `next`.
     fn seq(&self, page: &Reply, next: &str, content_type: &str) -> String {
         let is_text = ContentType::new(content_type).is_ok_and(|named| named.is_utf8_text());
-        let length = match page.body[..] {
+        let length = match page.body.first() {
             _ if page.holds_json() => serde_json::from_slice(&page.body).ok().map(|all: Vec<IgnoredAny>| all.len()),
             // Counting back never ends inside a character.
-            [0x80..0xC0, ..] if is_text => None,
+            Some(first) if is_text && continues_a_character(first) => None,
             _ => Some(page.body.len()),
         };
         format!("{SEQ_PREFIX}{next}{}", length.map(|length| format!(" {} {length}", self.tail)).unwrap_or_default())

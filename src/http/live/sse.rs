@@ -25,6 +25,7 @@ use crate::http::headers;
 use crate::http::metrics::GaugeGuard;
 use crate::http::offload::offload;
 use crate::http::response::{self, Extension, LargeReadPermit, SMALL_BYTES};
+use crate::protocol::text::whole_characters;
 use crate::protocol::{Position, View, cursor, json};
 use crate::store::{Error, Reader};
 
@@ -288,7 +289,7 @@ pub(super) async fn encode_event(
         scanned = start + data.len() as u64;
         position = scanned;
         if !(view.closed && scanned == view.tail) {
-            data.truncate(sse_event::whole_characters(&data));
+            data.truncate(whole_characters(&data));
             position = start + data.len() as u64;
         }
         // The carriage return before this line feed has been sent as the line break that both make.

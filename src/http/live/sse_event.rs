@@ -81,14 +81,6 @@ pub fn lines_that_fit(text: &[u8]) -> usize {
     memchr::memchr2_iter(b'\r', b'\n', text).nth(MAX_LINES).unwrap_or(text.len())
 }
 
-/// The length of `text` without a last character that further bytes could complete.
-pub fn whole_characters(text: &[u8]) -> usize {
-    let is_incomplete = |&start: &usize| {
-        str::from_utf8(&text[start..]).is_err_and(|error| error.valid_up_to() == 0 && error.error_len().is_none())
-    };
-    (text.len().saturating_sub(3)..text.len()).find(is_incomplete).unwrap_or(text.len())
-}
-
 #[derive(Clone, PartialEq, Eq)]
 pub struct Control {
     pub next: Offset,

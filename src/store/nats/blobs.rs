@@ -66,7 +66,7 @@ impl Node {
     }
 
     pub(super) async fn purge_blob(&self, address: &Address<'_>, id: u64) -> Result<(), Error> {
-        address.shard.purge(&address.blob(id), Seq::MAX >> 1, self.deadline()).await
+        address.shard.purge_all(&address.blob(id), self.deadline()).await
     }
 
     /// Purges a blob that was stored after the record `after`, unless the stream uses it.

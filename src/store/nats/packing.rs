@@ -52,7 +52,7 @@ impl Node {
             self.pack_records(&mut packer, head).await
         };
         let outcome = outcome.await;
-        address.shard.purge(&address.reserve(), Seq::MAX >> 1, self.deadline()).await?;
+        address.shard.purge_all(&address.reserve(), self.deadline()).await?;
         match outcome {
             Err(Error::Full(_)) if packer.published.last_record > packed_before => Ok(Some(packer.published)),
             outcome => outcome,

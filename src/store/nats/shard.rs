@@ -276,6 +276,10 @@ impl Shard {
         }
     }
 
+    pub async fn purge_all(&self, filter: &str, deadline: Instant) -> Result<(), Error> {
+        self.purge(filter, Seq::MAX >> 1, deadline).await
+    }
+
     /// One request to the stream's API.
     pub async fn call(&self, verb: &str, body: Value, deadline: Instant) -> Result<Reply, Error> {
         let subject = self.api(&format!("STREAM.{verb}"));

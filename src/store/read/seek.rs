@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::reader::Reader;
+use crate::protocol::text::continues_a_character;
 use crate::protocol::{AppendEnd, Offset, Position, Refusal, Start, Timestamp, View};
 use crate::store::chunk::Boundary;
 use crate::store::error::Error;
@@ -238,10 +239,6 @@ impl Reader {
         }
         Ok(None)
     }
-}
-
-fn continues_a_character(byte: &u8) -> bool {
-    byte & 0xC0 == 0x80
 }
 
 /// The boundaries that follow a byte of the range.

@@ -144,6 +144,6 @@ impl Catalog {
     }
 
     pub(super) async fn purge_run(&self, run: u64, deadline: Instant) -> Result<(), Error> {
-        self.shard.purge(&self.page_subject(run, "*"), Seq::MAX >> 1, deadline).await
+        self.shard.purge_all(&self.page_subject(run, "*"), deadline).await
     }
 }
